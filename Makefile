@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test figures bench
+
+run: .venv/installed
+	$(BIN)/rfso-opt solve $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest -q -n 2
+
+figures: .venv/installed-dev
+	$(BIN)/python studies/figures.py
+
+bench: .venv/installed-dev
+	$(BIN)/python studies/benchmark.py $(ARGS)
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("rfso-opt needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv (about a minute, once)"
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv with the test tools (about a minute, once)"
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/installed

@@ -1,0 +1,1 @@
+"""The public verbs that join the layers: sample, solve, verify, grade and simulate."""

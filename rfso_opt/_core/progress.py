@@ -1,0 +1,62 @@
+"""Progress on standard error, shown only once work has lasted long enough to need it."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_QUIET_SECONDS = 1.5
+_LOG_SECONDS = 5.0
+
+
+class _Meter:
+    def __init__(self, label: str, total: int | None, done: int) -> None:
+        self.label, self.total, self.done = label, total, done
+        self.started = time.monotonic()
+        self.finished = threading.Event()
+
+    def advance(self, steps: int) -> None:
+        self.done += steps
+
+    def show(self) -> None:
+        if self.finished.wait(_QUIET_SECONDS):
+            return
+        if sys.stderr.isatty():
+            self._draw_bar()
+            return
+        self._log()
+        while not self.finished.wait(_LOG_SECONDS):
+            self._log()
+
+    def _log(self) -> None:
+        count = f" {self.done:,}/{self.total:,}" if self.total else ""
+        print(f"{self.label}{count} ({time.monotonic() - self.started:.0f} s)", file=sys.stderr)
+
+    def _draw_bar(self) -> None:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        console = Console(stderr=True)
+        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(self.label, total=self.total, completed=self.done)
+            while not self.finished.wait(0.1):
+                bar.update(task, completed=self.done)
+
+
+@contextmanager
+def track(
+    label: str, total: int | None = None, *, done: int = 0, show: bool = True
+) -> Iterator[Callable[[int], None]]:
+    """Yield a function that counts finished steps: a bar on a terminal, lines in a log."""
+    meter = _Meter(label, total, done)
+    if not show:
+        yield meter.advance
+        return
+    thread = threading.Thread(target=meter.show, daemon=True)
+    thread.start()
+    try:
+        yield meter.advance
+    finally:
+        meter.finished.set()
+        thread.join()

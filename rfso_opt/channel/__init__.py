@@ -1,0 +1,1 @@
+"""Fading and link rates, with the compiled kernels."""

@@ -1,0 +1,1 @@
+"""Certificates, cross-checks and confidence intervals. Nothing here calls a solver."""

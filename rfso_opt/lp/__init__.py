@@ -1,0 +1,1 @@
+"""Optimisation models and solvers: the only importer of CVXPY."""

@@ -1,0 +1,1 @@
+"""Parameters, weather and TOML files."""

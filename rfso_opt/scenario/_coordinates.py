@@ -1,0 +1,86 @@
+"""A scenario as the flat, typed values that index results."""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from rfso_opt._core.rates import Record
+from rfso_opt.scenario._parameters import Scenario, as_dict, as_json, flattened
+
+_UNITS = {
+    "_db_per_km": "dB/km",
+    "_dbm_per_mhz": "dBm/MHz",
+    "_a_per_w": "A/W",
+    "_mhz": "MHz",
+    "_mrad": "mrad",
+    "_dbm": "dBm",
+    "_dbi": "dBi",
+    "_db": "dB",
+    "_mw": "mW",
+    "_km": "km",
+    "_cm": "cm",
+    "_mm": "mm",
+    "_nm": "nm",
+    "_m": "m",
+    "_a2": "A^2",
+    "_blocks": "blocks",
+}
+_UNIT_NOT_IN_KEY = {"users_rate": "bit/symbol", "weather_cn2": "m^(-2/3)"}
+
+
+def coordinate_name(key: str) -> str:
+    return "weather" if key == "weather.name" else key.replace(".", "_")
+
+
+def _one_value(value: Any) -> Any:
+    """A per-user list has a coordinate only if all users share one value; else it is NaN."""
+    if not isinstance(value, tuple):
+        return value
+    return value[0] if len(set(value)) == 1 else math.nan
+
+
+def coordinates(scenario: Scenario) -> Record:
+    """Every parameter under its coordinate name, with the weather worked out."""
+    weather = scenario.weather
+    values = {
+        "distance_m": scenario.distance_m,
+        "weather": weather.name or "custom",
+        "weather_attenuation_db_per_km": scenario.attenuation_db_per_km,
+        "weather_visibility_km": math.nan if weather.visibility_km is None else weather.visibility_km,
+        "weather_visibility_model": weather.visibility_model,
+        "weather_cn2": scenario.cn2,
+    }
+    for section in ("users", "relay", "destination", "rf", "fso"):
+        for name, value in vars(getattr(scenario, section)).items():
+            values[f"{section}_{name}"] = _one_value(value)
+    return {**values, "scenario_json": as_json(scenario)}
+
+
+def describe(name: str) -> tuple[str, str]:
+    """The long name and the unit of a coordinate, from its name."""
+    suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
+    words = name.removesuffix(suffix).split("_")
+    long_name = " ".join(word.upper() if word in ("rf", "fso") else word for word in words)
+    return long_name, _UNIT_NOT_IN_KEY.get(name, _UNITS.get(suffix, "1"))
+
+
+def label_of(changes: Mapping[str, Any]) -> str:
+    """`distance_m=1000, weather=haze`, or `default` for no changes."""
+
+    def text(value: Any) -> str:
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    pairs = (f"{key.removesuffix('.name')}={text(value)}" for key, value in flattened(changes))
+    return ", ".join(pairs) or "default"
+
+
+@cache
+def _defaults() -> dict[str, Any]:
+    return dict(flattened(as_dict(Scenario())))
+
+
+def label(scenario: Scenario) -> str:
+    """The scenario's differences from the default one."""
+    pairs = flattened(as_dict(scenario))
+    return label_of({key: value for key, value in pairs if value != _defaults().get(key)})

@@ -1,0 +1,1 @@
+"""Sweeps, gap studies, labelled data and sites."""
