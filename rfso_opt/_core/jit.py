@@ -19,8 +19,8 @@ def kernel(function: _Function) -> _Function:
         return uncached(function)
 
 
-def uncached(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(**_OPTIONS)(function))
+def uncached(function: _Function, check_bounds: bool = False) -> _Function:
+    return cast(_Function, numba.njit(boundscheck=check_bounds, **_OPTIONS)(function))
 
 
 def inline(function: _Function) -> _Function:
