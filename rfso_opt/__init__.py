@@ -1,1 +1,88 @@
+"""Certified optimisation models for relays with a hybrid RF/FSO backhaul.
 
+The names in `__all__` are the whole public interface. Each is imported on first use.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from rfso_opt._core.errors import InputError, InputWarning, ModelError, RfsoError, SolverError
+from rfso_opt._core.version import __version__
+
+if _TYPE_CHECKING:
+    from rfso_opt import plot
+    from rfso_opt._api._analysis import grade, subgradient, threshold
+    from rfso_opt._api._model import Model
+    from rfso_opt._api._rates import make_rates
+    from rfso_opt._api._read import read_rates
+    from rfso_opt._api._sample import sample
+    from rfso_opt._api._simulate import simulate
+    from rfso_opt._api._solve import solve
+    from rfso_opt.io._store import save
+    from rfso_opt.scenario._parameters import Scenario
+    from rfso_opt.study._critical import critical_attenuation
+    from rfso_opt.study._export import export
+    from rfso_opt.study._gaps import gaps
+    from rfso_opt.study._site import site
+    from rfso_opt.study._stored import load, remake, verify
+    from rfso_opt.study._sweep import sweep
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "Model",
+    "ModelError",
+    "RfsoError",
+    "Scenario",
+    "SolverError",
+    "__version__",
+    "critical_attenuation",
+    "export",
+    "gaps",
+    "grade",
+    "load",
+    "make_rates",
+    "plot",
+    "read_rates",
+    "remake",
+    "sample",
+    "save",
+    "simulate",
+    "site",
+    "solve",
+    "subgradient",
+    "sweep",
+    "threshold",
+    "verify",
+]
+
+_HOMES = {
+    "_api._analysis": ("grade", "subgradient", "threshold"),
+    "_api._model": ("Model",),
+    "_api._rates": ("make_rates",),
+    "_api._read": ("read_rates",),
+    "_api._sample": ("sample",),
+    "_api._simulate": ("simulate",),
+    "_api._solve": ("solve",),
+    "io._store": ("save",),
+    "scenario._parameters": ("Scenario",),
+    "study._critical": ("critical_attenuation",),
+    "study._export": ("export",),
+    "study._gaps": ("gaps",),
+    "study._site": ("site",),
+    "study._stored": ("load", "remake", "verify"),
+    "study._sweep": ("sweep",),
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":
+        return _import_module("rfso_opt.plot")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"rfso_opt.{module}"), name)
+    raise AttributeError(f"module 'rfso_opt' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -56,7 +56,9 @@ def backhaul_fso(rng, blocks, distance_m, db_per_km):
     k = 2 * np.pi / 1550e-9
     v, x = 0.5 * cn2 * k ** (7 / 6) * distance_m ** (11 / 6), k * 0.1**2 / distance_m
     alpha = 1 / np.expm1(0.49 * v / (1 + 0.18 * x + 0.56 * v**1.2) ** (7 / 6))
-    beta = 1 / np.expm1(0.51 * v / ((1 + 0.69 * v**1.2) * (1 + x * (0.9 + 0.62 * v**1.2))) ** (5 / 6))
+    beta = 1 / np.expm1(
+        0.51 * v / ((1 + 0.69 * v**1.2) * (1 + x * (0.9 + 0.62 * v**1.2))) ** (5 / 6)
+    )
     gain = erf(np.sqrt(np.pi / 2) * 0.1 / (2e-3 * distance_m)) ** 2
     gain *= 10 ** (-db_per_km * distance_m / 1e4)
 

@@ -89,7 +89,7 @@ def writable_target(path: PathLike) -> Path:
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a hidden temporary name that replaces `path` only when the writing succeeded."""
     target = writable_target(path)
-    temporary = target.with_name(f".{uuid.uuid4().hex}.partial{target.suffix}")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.partial{target.suffix.lower()}")
     _unfinished.add(temporary)
     try:
         yield temporary

@@ -45,6 +45,12 @@ class Rates:
     def __getitem__(self, part: slice) -> "Rates":
         return Rates(self.access[part], self.backhaul_rf[part], self.backhaul_fso[part])
 
+    def with_users(self, user_access: object) -> "Rates":
+        users = as_floats("user_access", user_access, ndim=2)
+        if len(users) != self.blocks or not np.allclose(users.sum(1), self.access, 1e-9, 0):
+            raise InputError("user_access must be over (block, user) and add up to access")
+        return Rates(*self.columns, users)
+
     def parts(self) -> Iterator[slice]:
         """Slices that fit in cache, so that sums over 10^7 blocks need no large temporaries."""
         return (slice(start, start + _CHUNK) for start in range(0, self.blocks, _CHUNK))
@@ -78,17 +84,13 @@ def as_floats(name: str, values: object, high: float = MAX_RATE, ndim: int = 1) 
     return array
 
 
-def checked_rates(access: object, rf: object, fso: object, user_access: object = None) -> Rates:
-    columns = [as_floats(*pair) for pair in zip(RATE_NAMES, (access, rf, fso), strict=True)]
-    users = None if user_access is None else as_floats("user_access", user_access, ndim=2)
+def checked_rates(*arrays: object) -> Rates:
+    """Users' access, RF backhaul and FSO backhaul rates, checked."""
+    columns = [as_floats(*pair) for pair in zip(RATE_NAMES, arrays, strict=True)]
     if len({len(column) for column in columns}) > 1:
         lengths = ", ".join(f"{n} has {len(c):,}" for n, c in zip(RATE_NAMES, columns, strict=True))
         raise InputError(f"the rates have unequal lengths: {lengths}; give one value per block")
-    if users is not None and (
-        len(users) != len(columns[0]) or not np.allclose(users.sum(1), columns[0], 1e-9, 0)
-    ):
-        raise InputError("user_access must have shape (block, user) and sum to access over users")
-    return Rates(columns[0], columns[1], columns[2], users)
+    return Rates(*columns)
 
 
 def as_allocation(q: object, blocks: int) -> Floats:

@@ -19,7 +19,7 @@ def access_of_tiles(tiles: Floats, link: AccessLink, per_user: bool = False) -> 
     rate = np.array(link.rate)
     ridge = 0.0 if link.detector == "zf" else 1.0
     done = _detection.decoded(tiles, np.expm1(rate * np.log(2)), ridge, link.detector == "mmse_sic")
-    return done * rate if per_user else (done * rate).sum(axis=1)
+    return np.asarray(done * rate if per_user else (done * rate).sum(axis=1))
 
 
 def backhaul_of_tiles(tiles: Floats) -> Floats:

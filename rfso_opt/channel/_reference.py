@@ -40,7 +40,7 @@ def decoded(channel: Matrices, rate: Floats, detector: str) -> NDArray[np.bool_]
     raises the remaining SINRs, so no decoding order does better.
     """
     needed = np.expm1(rate * np.log(2))
-    done = (zf_snr if detector == "zf" else mmse_sinr)(channel) >= needed
+    done: NDArray[np.bool_] = (zf_snr if detector == "zf" else mmse_sinr)(channel) >= needed
     if detector == "mmse_sic":
         for _ in rate[1:]:
             done |= mmse_sinr(channel * ~done[:, None]) >= needed

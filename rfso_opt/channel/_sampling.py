@@ -59,7 +59,9 @@ def _fso_draws(seed: int, chunk: int, states: int) -> FsoDraws:
 def fso_fading(link: FsoLink, draws: FsoDraws) -> Floats:
     """Gamma-Gamma gains of unit mean, one per state."""
     normals, words = draws
-    return unit_gamma(link.alpha, normals[0], words[0]) * unit_gamma(link.beta, normals[1], words[1])
+    return unit_gamma(link.alpha, normals[0], words[0]) * unit_gamma(
+        link.beta, normals[1], words[1]
+    )
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,9 @@ class Sampler:
 
     def fso_draws(self, coherence: int) -> FsoDraws:
         """The draws behind `fso`, for callers that try many weathers on them."""
-        normals, words = zip(*(_fso_draws(self.seed, *c) for c in self._chunks(coherence)), strict=True)
+        normals, words = zip(
+            *(_fso_draws(self.seed, *c) for c in self._chunks(coherence)), strict=True
+        )
         return np.concatenate(normals, axis=1), np.concatenate(words, axis=1)
 
     def fso_of_draws(self, link: FsoLink, draws: FsoDraws) -> Floats:

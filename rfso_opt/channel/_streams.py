@@ -29,5 +29,7 @@ def draw_words(source: np.random.SFC64, states: int, entries: int) -> Words:
 
 def derived_seed(seed: int, purpose: int, index: int = 0) -> int:
     """A 128-bit seed whose streams are independent of those of `seed` and of its siblings."""
-    high, low = np.random.SeedSequence(seed, spawn_key=(purpose, index)).generate_state(2, np.uint64)
+    high, low = np.random.SeedSequence(seed, spawn_key=(purpose, index)).generate_state(
+        2, np.uint64
+    )
     return int(high) << 64 | int(low)

@@ -26,13 +26,15 @@ class Assessment:
     """Checked values and residuals.
 
     For the confidence interval, tau moves with the samples like mean(terms) +
-    fso_weight·mean(backhaul_fso). A weight of None says that `terms` mixes the links.
+    fso_weight·mean(backhaul_fso). A weight of None says that `terms` mixes the links. Checks that are
+    not `complete` leave optimality open, and cannot verify a result.
     """
 
     values: Record
     residuals: dict[str, float]
     terms: Floats | None = None
     fso_weight: float | None = None
+    complete: bool = True
 
 
 def _bracket(
@@ -109,7 +111,9 @@ def binary(rates: Rates, claim: Record) -> Assessment:
     values, residuals = _bracket(rates, claim, tau, proven)
     scale = reference_scale(rates, proven)
     residuals["integrality"] = float(np.abs(claim["q"] - q).max())
-    residuals["solver_bound"] = max(((tau if exact is None else exact) - claim["solver_bound"]) / scale, 0)
+    residuals["solver_bound"] = max(
+        ((tau if exact is None else exact) - claim["solver_bound"]) / scale, 0
+    )
     values |= {"q": q, "relaxation_bound": relaxation, "checked": "enumeration, LP bound"}
     if exact is None:
         values["checked"] = "LP bound"

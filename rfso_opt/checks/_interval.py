@@ -33,7 +33,9 @@ def half_width(parts: Iterable[tuple[Floats, int]]) -> float:
         if len(sums) < 2:
             return math.nan
         freedoms.append(len(sums) - 1)
-        variances.append(float(np.einsum("i,i", sums, sums)) * len(sums) / freedoms[-1] / len(terms) ** 2)
+        variances.append(
+            float(np.einsum("i,i", sums, sums)) * len(sums) / freedoms[-1] / len(terms) ** 2
+        )
     total = sum(variances)
     if total == 0:
         return 0.0

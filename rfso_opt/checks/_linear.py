@@ -37,7 +37,8 @@ def certify_linear(program: LinearProgram, x: Floats, y: Floats) -> tuple[float,
     return gap, {
         "feasibility": primal_residual(program, x),
         "dual_domain": float(negative / np.max(np.abs(y), initial=1.0)),
-        "stationarity": float(np.abs(reduced[~bounded]) @ np.maximum(np.abs(x[~bounded]), 1)) / scale,
+        "stationarity": float(np.abs(reduced[~bounded]) @ np.maximum(np.abs(x[~bounded]), 1))
+        / scale,
         "slackness": float(slackness) / scale,
         "gap": abs(gap) / scale,
     }

@@ -35,7 +35,9 @@ def solve_core(
     base = min(arrived, departed)
     reach = float(access.sum() + rf.sum())
     arrived, departed = (min(each - base, 2 * reach or 1.0) for each in (arrived, departed))
-    unit = min(arrived + access.sum(), departed + rf.sum()) / len(access) or reach / len(access) or 1.0
+    unit = (
+        min(arrived + access.sum(), departed + rf.sum()) / len(access) or reach / len(access) or 1.0
+    )
     with CVXPY_LOCK:
         q, tau = cp.Variable(len(access), name="q"), cp.Variable(name="tau")
         arrival = tau <= arrived / unit + q @ (access / unit)

@@ -67,7 +67,7 @@ class BufferAware:
 
     def targets(self, rates: Rates) -> Floats:
         worth = rates.access / np.maximum(rates.access + rates.backhaul_rf, 1e-300)
-        return self.prices.searchsorted(worth) * (self.buffer / (_LEVELS - 1))
+        return np.linspace(0, self.buffer, _LEVELS)[self.prices.searchsorted(worth)]
 
     def allocation(self, rates: Rates) -> Floats:
         return _follow(*rates.columns, self.targets(rates), self.buffer)

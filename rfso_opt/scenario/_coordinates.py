@@ -47,7 +47,9 @@ def coordinates(scenario: Scenario) -> Record:
         "distance_m": scenario.distance_m,
         "weather": weather.name or "custom",
         "weather_attenuation_db_per_km": scenario.attenuation_db_per_km,
-        "weather_visibility_km": math.nan if weather.visibility_km is None else weather.visibility_km,
+        "weather_visibility_km": math.nan
+        if weather.visibility_km is None
+        else weather.visibility_km,
         "weather_visibility_model": weather.visibility_model,
         "weather_cn2": scenario.cn2,
     }

@@ -53,8 +53,6 @@ _Decibels = Annotated[Number, Field(ge=-200, le=200)]
 _NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
 
 
-
-
 def _per_user(number: Any) -> BeforeValidator:
     """Validate one value or a list of them, so that an error speaks of the value alone."""
     adapter = cache(lambda: TypeAdapter(number))
@@ -260,7 +258,7 @@ def overridden(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
         if not section and key != "distance_m":
             raise InputError(f"{key} must be a table of keys, not {quote(value)}")
         table = values.setdefault(section, {}) if section else values
-        rivals = _WEATHER_SOURCES if name in _WEATHER_SOURCES else (power_twin(name),)
+        rivals = _WEATHER_SOURCES if name in _WEATHER_SOURCES else (power_twin(name) or "",)
         for rival in rivals:
             if f"{section}.{rival}" not in flat:
                 table.pop(rival, None)

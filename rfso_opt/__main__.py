@@ -1,0 +1,3 @@
+from rfso_opt.cli._main import main
+
+main()

@@ -1,0 +1,152 @@
+"""Rates datasets, and the record of where their numbers came from."""
+
+import json
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from rfso_opt._core.errors import InputError
+from rfso_opt._core.limits import positive
+from rfso_opt._core.rates import RATE_NAMES, Rates, Record, as_floats, checked_rates
+from rfso_opt.io._catalogue import attributes
+from rfso_opt.io._store import stamp
+from rfso_opt.scenario._coordinates import coordinates, label
+from rfso_opt.scenario._parameters import Scenario, as_json
+
+PER_SYMBOL = "bit/symbol"
+UNSTATED = "rate unit"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where rates came from. `source` is one of
+
+    sampled    drawn from `scenario` with `seed`, and unchanged since
+    measured   some links from the user's channels, the rest sampled
+    table      read from files
+    arrays     given as arrays
+    edited     changed after they were made
+    """
+
+    source: str = "arrays"
+    scenario: Scenario | None = None
+    seed: int | None = None
+    unit: str = UNSTATED
+    mbps_per_unit: float = math.nan
+    inputs: str = "[]"
+
+    @classmethod
+    def sampled(cls, scenario: Scenario, seed: int) -> "Origin":
+        return cls("sampled", scenario, seed, PER_SYMBOL, scenario.rf.bandwidth_mhz)
+
+    def coordinates(self) -> Record:
+        files = [each["file"] for each in json.loads(self.inputs)]
+        name = label(self.scenario) if self.scenario else ", ".join(dict.fromkeys(files)) or "rates"
+        return {
+            "scenario": name,
+            **(coordinates(self.scenario) if self.scenario else {"scenario_json": ""}),
+            "seed": "" if self.seed is None else str(self.seed),
+            "source": self.source,
+            "inputs": self.inputs,
+        }
+
+    def attributes(self) -> dict[str, str]:
+        return {
+            "scenario": as_json(self.scenario) if self.scenario else "",
+            "seed": "" if self.seed is None else str(self.seed),
+            "inputs": self.inputs,
+        }
+
+
+def rates_dataset(rates: Rates, origin: Origin) -> xr.Dataset:
+    variables: dict[str, Any] = {
+        name: ("block", column, attributes(name, origin.unit))
+        for name, column in zip(RATE_NAMES, rates.columns, strict=True)
+    }
+    if rates.user_access is not None:
+        details = attributes("user_access", origin.unit)
+        variables["user_access"] = ("block", "user"), rates.user_access, details
+    more = {
+        "source": origin.source,
+        "mbps_per_unit": origin.mbps_per_unit,
+        "rates_checksum": rates.checksum(),
+    }
+    return xr.Dataset(variables, attrs=stamp("rates") | origin.attributes() | more)
+
+
+def make_rates(
+    access: ArrayLike,
+    backhaul_rf: ArrayLike,
+    backhaul_fso: ArrayLike,
+    *,
+    bandwidth_mhz: float | None = None,
+) -> xr.Dataset:
+    """A rates dataset from three arrays over the blocks, in any one unit.
+
+    `access` may have the shape (block, user), which the `fair` formulation needs. With
+    `bandwidth_mhz` the rates count as bit/symbol, and results give Mbit/s too.
+    """
+    if len(getattr(access, "shape", ())) == 2:
+        users = as_floats("access", access, ndim=2)
+        rates = checked_rates(users.sum(axis=1), backhaul_rf, backhaul_fso).with_users(users)
+    else:
+        rates = checked_rates(access, backhaul_rf, backhaul_fso)
+    return rates_dataset(rates, with_bandwidth(Origin(), bandwidth_mhz))
+
+
+def with_bandwidth(origin: Origin, bandwidth_mhz: float | None) -> Origin:
+    if bandwidth_mhz is None:
+        return origin
+    return replace(origin, unit=PER_SYMBOL, mbps_per_unit=positive("bandwidth_mhz", bandwidth_mhz))
+
+
+def unpack(dataset: object) -> tuple[Rates, Origin]:
+    """The checked arrays of a rates dataset or of one scenario's result, and their origin."""
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(
+            f"expected a rates dataset, not {type(dataset).__name__}; make one with ro.sample, "
+            "ro.make_rates or ro.read_rates"
+        )
+    if missing := [name for name in RATE_NAMES if name not in dataset]:
+        raise InputError(f"the dataset has no {', '.join(missing)}; it needs all three rates")
+    if dataset.sizes.get("scenario", 1) > 1:
+        raise InputError("the dataset holds several scenarios; pick one with .isel(scenario=0)")
+    if "scenario" in dataset.dims:
+        dataset = dataset.isel(scenario=0)
+    rates = checked_rates(*(dataset[name].values for name in RATE_NAMES))
+    users = dataset.get("user_access")
+    if users is not None:
+        rates = rates.with_users(users.transpose("block", ...).values)
+    origin = stored_origin(dataset)
+    if _stored(dataset, "rates_checksum") not in (None, rates.checksum()):
+        origin = replace(origin, source="edited")
+    return rates, origin
+
+
+def _stored(dataset: xr.Dataset, name: str, default: Any = None) -> Any:
+    """A result keeps per scenario what a rates dataset keeps as attributes."""
+    if name in dataset.variables and dataset[name].ndim == 0:
+        return np.asarray(dataset[name].values).item()
+    return dataset.attrs.get(name, default)
+
+
+def stored_origin(dataset: xr.Dataset) -> Origin:
+    """The origin that one scenario's rates or result declare."""
+    text = _stored(dataset, "scenario_json", dataset.attrs.get("scenario", ""))
+    seed = _stored(dataset, "seed", "")
+    rate = dataset["access" if "access" in dataset else "tau"]
+    try:
+        return Origin(
+            source=_stored(dataset, "source", "arrays"),
+            scenario=Scenario(**json.loads(text)) if text else None,
+            seed=int(seed) if seed else None,
+            unit=str(rate.attrs.get("units", UNSTATED)),
+            mbps_per_unit=float(_stored(dataset, "mbps_per_unit", math.nan)),
+            inputs=_stored(dataset, "inputs", "[]"),
+        )
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the dataset's stored scenario or seed is damaged: {error}") from None

@@ -1,0 +1,98 @@
+"""The long name and unit of every variable that the package writes."""
+
+from rfso_opt.scenario._coordinates import describe
+
+RATE = "the rates' unit"
+_MBPS = "Mbit/s"
+
+_VARIABLES = {
+    "access": ("access rate, users to relay", RATE),
+    "backhaul_rf": ("RF backhaul rate", RATE),
+    "backhaul_fso": ("FSO backhaul rate", RATE),
+    "user_access": ("each user's access rate", RATE),
+    "q": ("share of the block in which the relay listens", "1"),
+    "tau": ("throughput that q achieves", RATE),
+    "dual_bound": ("dual bound on the objective", RATE),
+    "gap": ("distance from the objective to its dual bound", RATE),
+    "objective": ("objective value", "the objective's unit"),
+    "throughput": ("throughput", _MBPS),
+    "lam": ("dual value of the arrival constraint", "1"),
+    "lam_min": ("smallest optimal lambda", "1"),
+    "lam_max": ("largest optimal lambda", "1"),
+    "lam_subgradient": ("lambda from the subgradient iteration", "1"),
+    "iterations": ("subgradient iterations", "1"),
+    "tau_threshold": ("throughput of the threshold policy with ties shared", RATE),
+    "case": ("case of Corollary 1", "1"),
+    "verified": ("every check holds", "1"),
+    "failed_checks": ("checks that do not hold", "1"),
+    "mismatched": ("stored values that do not follow from the arrays", "1"),
+    "checked": ("what was checked", "1"),
+    "not_checked": ("what was not checked", "1"),
+    "error": ("why there is no solution", "1"),
+    "mean_access": ("mean access rate", RATE),
+    "mean_backhaul_rf": ("mean RF backhaul rate", RATE),
+    "mean_backhaul_fso": ("mean FSO backhaul rate", RATE),
+    "tau_ci_low": ("lower end of the 95% interval of tau", RATE),
+    "tau_ci_high": ("upper end of the 95% interval of tau", RATE),
+    "throughput_ci_low": ("lower end of the 95% interval of the throughput", _MBPS),
+    "throughput_ci_high": ("upper end of the 95% interval of the throughput", _MBPS),
+    "tau_fso_only": ("tau with the FSO backhaul alone", RATE),
+    "tau_rf_only": ("tau of conventional RF relaying", RATE),
+    "throughput_fso_only": ("throughput with the FSO backhaul alone", _MBPS),
+    "throughput_rf_only": ("throughput of conventional RF relaying", _MBPS),
+    "mbps_per_unit": ("Mbit/s per unit of rate", _MBPS),
+    "solver": ("solver", "1"),
+    "status": ("the solver's status", "1"),
+    "method": ("full LP or sifting", "1"),
+    "formulation": ("formulation", "1"),
+    "blocks": ("number of blocks", "1"),
+    "buffer": ("buffer size", RATE),
+    "relaxation_bound": ("optimum with fractional q", RATE),
+    "solver_bound": ("the integer solver's own bound", RATE),
+    "tau_per_user": ("rate that every user gets", RATE),
+    "critical_attenuation_db_per_km": ("attenuation above which FSO alone falls short", "dB/km"),
+    "scenario": ("scenario", "1"),
+    "scenario_json": ("the full scenario", "1"),
+    "seed": ("random seed", "1"),
+    "source": ("where the rates came from", "1"),
+    "inputs": ("files read, with checksums and options", "1"),
+    "rates_checksum": ("CRC-32 of each of the three rates", "1"),
+    "margin": ("lam * access - (1 - lam) * backhaul_rf", RATE),
+    "instance": ("instance number", "1"),
+    "split": ("split", "1"),
+    "audited": ("also solved through CVXPY", "1"),
+    "access_channel_real": ("real part of the access channel, (block, rx, tx)", "1"),
+    "access_channel_imag": ("imaginary part of the access channel, (block, rx, tx)", "1"),
+    "backhaul_channel_real": ("real part of the RF backhaul channel, (block, rx, tx)", "1"),
+    "backhaul_channel_imag": ("imaginary part of the RF backhaul channel, (block, rx, tx)", "1"),
+    "fso_gain": ("FSO channel gain g", "1"),
+}
+_QUEUE_VARIABLES = (
+    "admitted",
+    "carried",
+    "sent_fso",
+    "sent_rf",
+    "queue",
+    "queue_after_fso",
+    "queue_after_rf",
+)
+
+
+def is_catalogued(name: str) -> bool:
+    return name in _VARIABLES or name.startswith(("dual_", "residual_"))
+
+
+def attributes(name: str, rate_unit: str) -> dict[str, str]:
+    """`long_name` and `units`. Names that are not listed are scenario coordinates."""
+    if name in _VARIABLES:
+        long_name, units = _VARIABLES[name]
+    elif name.startswith("residual_"):
+        long_name, units = f"residual of the {name.removeprefix('residual_')} check", "1"
+    elif name.startswith("dual_"):
+        long_name = f"d objective / d right-hand side of {name.removeprefix('dual_')}"
+        units = "objective per unit of right-hand side"
+    elif name in _QUEUE_VARIABLES:
+        long_name, units = name.replace("_", " "), RATE
+    else:
+        long_name, units = describe(name)
+    return {"long_name": long_name, "units": rate_unit if units == RATE else units}

@@ -1,0 +1,106 @@
+"""Cells to numbers. One decimal mark holds for a whole table, and it is never guessed."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rfso_opt._core.errors import InputError, quote, warn
+from rfso_opt._core.rates import Floats
+from rfso_opt.io._grids import Cell
+
+_SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_NOT_PLAIN = re.compile(r"[^0-9eE+\-.]")
+
+Locate = Callable[[int, int], str]
+"""Names the file, row and column of the cell at (column, position)."""
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.replace("\u2212", "-")
+    return re.sub(r"[^\d.,+-]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
+def is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or any(p.fullmatch(_tidy(cell)) for p in _NUMBER.values())
+
+
+def _decimal_mark(columns: Sequence[Sequence[Cell]], delimiter: str, locate: Locate) -> str:
+    certain: dict[str, tuple[int, int]] = {}
+    doubtful: dict[str, tuple[int, int]] = {}
+    for c, column in enumerate(columns):
+        for i, cell in enumerate(column):
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                marks = [
+                    mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_tidy(cell))
+                ]
+                if len(marks) == 1:
+                    certain.setdefault(marks[0], (c, i))
+                elif match := _AMBIGUOUS.fullmatch(_tidy(cell)):
+                    doubtful.setdefault(match.group(1), (c, i))
+    if len(certain) == 2:
+        (c, i), (d, j) = sorted(certain.values(), key=lambda where: where[1])
+        raise InputError(
+            f"{locate(d, j)}: {quote(columns[d][j])} has another decimal mark than "
+            f"{quote(columns[c][i])} earlier; use one throughout"
+        )
+    if certain:
+        return next(iter(certain))
+    usual = "," if delimiter == ";" else "."
+    unusual = [where for mark, where in doubtful.items() if mark != usual]
+    if unusual:
+        c, i = unusual[0]
+        raise InputError(
+            f"{locate(c, i)}: {quote(columns[c][i])} could have a decimal mark or a thousands "
+            "separator; say which with --decimal . or --decimal ,"
+        )
+    return usual
+
+
+def _plain(columns: Sequence[Sequence[Cell]]) -> list[Floats] | None:
+    """The fast way, for cells that are all numbers already or all written plainly."""
+    try:
+        for column in columns:
+            if _NOT_PLAIN.search("".join(cell for cell in column if isinstance(cell, str))):
+                return None
+        return [np.array(column, dtype=np.float64) for column in columns]
+    except ValueError:
+        return None
+
+
+def parse_numbers(
+    columns: Sequence[Sequence[Cell]], delimiter: str, decimal: str | None, locate: Locate
+) -> list[Floats]:
+    if decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark must be '.' or ',', not {quote(decimal)}")
+    if decimal == "." or (decimal is None and delimiter != ";"):
+        plain = _plain(columns)
+        if plain is not None:
+            return plain
+    mark = decimal or _decimal_mark(columns, delimiter, locate)
+    separator, warned = "," if mark == "." else ".", decimal is not None
+    parsed = [np.empty(len(column)) for column in columns]
+    for i in range(len(columns[0])):
+        for c, column in enumerate(columns):
+            cell = column[i]
+            if isinstance(cell, str):
+                text = _tidy(cell)
+                if not _NUMBER[mark].fullmatch(text):
+                    cause = f"{quote(cell)} is not a number" if cell else "the cell is empty"
+                    raise InputError(f"{locate(c, i)}: {cause}; correct it or remove the row")
+                cell = float(text.replace(separator, "").replace(mark, "."))
+                if not warned and separator in text and _AMBIGUOUS.fullmatch(text):
+                    warned = True
+                    warn(
+                        f"{locate(c, i)}: {text} is read as {cell:g}, as the decimal mark is {mark!r}"
+                    )
+            parsed[c][i] = cell
+    return parsed

@@ -1,0 +1,121 @@
+"""Rates, allocations and irradiance from tables."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rfso_opt._core.errors import InputError, choose, listing, quote, warn
+from rfso_opt._core.files import PathLike
+from rfso_opt._core.limits import MAX_RATE
+from rfso_opt._core.rates import RATE_NAMES, Floats
+from rfso_opt.io._table import Table, named_among, open_table, provenance, split_selector
+
+_NAMES = {
+    "access": ("access", "access rate"),
+    "backhaul_rf": ("backhaul_rf", "rf backhaul", "backhaul rf rate", "rf backhaul rate"),
+    "backhaul_fso": ("backhaul_fso", "fso backhaul", "backhaul fso rate", "fso backhaul rate"),
+    "q": ("q",),
+    "irradiance": ("irradiance", "intensity"),
+}
+_PER_SECOND = re.compile(r"([kKmMgGtT]?)(?:(?i:bits?/s(?:ec)?|bps)|b/s)")
+_PER_SYMBOL = re.compile(r"b(its?)?/(s/hz|sym(bol)?)|bps/hz|bpcu|bitspersymbol", re.IGNORECASE)
+_MBPS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
+
+
+@dataclass(frozen=True)
+class Column:
+    values: Floats
+    unit: str
+    source: dict[str, Any]
+
+
+def _read(table: Table, chosen: Mapping[str, int]) -> dict[str, Column]:
+    most = [1.0 if role == "q" else MAX_RATE for role in chosen]
+    arrays = table.amounts(list(chosen.values()), most)
+    file = provenance("", table.path, sheet=table.grid.sheet or None)
+    return {
+        role: Column(
+            array, table.unit(i), file | {"role": role, "column": table.headings[i].text or i + 1}
+        )
+        for (role, i), array in zip(chosen.items(), arrays, strict=True)
+    }
+
+
+def read_series(source: PathLike, role: str, sheet: str | None, decimal: str | None) -> Column:
+    """One column of `FILE[:COLUMN]`: the one named, the one called after `role`, or the only one."""
+    path, name = split_selector(source)
+    table = open_table(path, named_among(*([name] if name else _NAMES[role])), sheet, decimal)
+    index = table.column(name) if name else table.find(*_NAMES[role])
+    if index is None and len(table.headings) > 1:
+        raise InputError(
+            f"{path}: which column is {role}? {table.contents().capitalize()}. Add its name or "
+            f"number, as in {path.name}:{len(table.headings)}"
+            + (
+                "; if the commas are decimal marks, pass --decimal ,"
+                if table.grid.delimiter == ","
+                else ""
+            )
+        )
+    return _read(table, {role: index or 0})[role]
+
+
+def read_columns(
+    path: PathLike,
+    roles: list[str],
+    columns: Mapping[str, Any],
+    sheet: str | None,
+    decimal: str | None,
+) -> dict[str, Column]:
+    """The columns for `roles`, under their usual names or those that `columns` gives."""
+    mapped = {
+        choose("column role", role, [*RATE_NAMES, "q"]): str(name) for role, name in columns.items()
+    }
+    names = {role: (mapped[role],) if role in mapped else _NAMES[role] for role in roles}
+    score = named_among(*(name for each in names.values() for name in each))
+    table = open_table(path, score, sheet, decimal)
+    chosen = {}
+    for role in roles:
+        index = table.column(mapped[role]) if role in mapped else table.find(*names[role])
+        if index is None:
+            raise InputError(
+                f"{path}: no column for {role}; {table.contents()}. Say which it is with "
+                f"--column {role}=NAME, or by number"
+            )
+        chosen[role] = index
+    return _read(table, chosen)
+
+
+def _mbps(unit: str) -> float:
+    spelled = unit.replace(" ", "")
+    match = _PER_SECOND.fullmatch(spelled)
+    # MBps and MB/s may mean bytes.
+    if not match or re.fullmatch("[kKMGT]Bps", spelled):
+        return math.nan
+    return _MBPS[match[1].lower()]
+
+
+def common_unit(columns: Mapping[str, Column]) -> tuple[list[Floats], str, float]:
+    """The three rates in one unit, that unit ("" if none is stated), and its size in Mbit/s."""
+    units = {name: columns[name].unit for name in RATE_NAMES}
+    units = {
+        n: "bit/symbol" if _PER_SYMBOL.fullmatch(u.replace(" ", "")) else u
+        for n, u in units.items()
+    }
+    stated = {name: unit for name, unit in units.items() if unit}
+    first = next(iter(stated.values()), "")
+    arrays = [columns[name].values for name in RATE_NAMES]
+    described = listing(f"{name} in {quote(unit)}" for name, unit in stated.items())
+    differ = len({unit if math.isnan(_mbps(unit)) else _mbps(unit) for unit in stated.values()}) > 1
+    if differ:
+        factors = [_mbps(unit) / _mbps(first) for unit in units.values()]
+        if any(map(math.isnan, factors)):
+            raise InputError(
+                f"the rates' units do not convert: {described}; give all three in one unit"
+            )
+        warn(f"the rates' units differ ({described}); all are converted to {first}")
+        arrays = [array * factor for array, factor in zip(arrays, factors, strict=True)]
+    elif 0 < len(stated) < len(units):
+        warn(f"only some rates state a unit ({described}); the others are taken to share it")
+    return arrays, first, _mbps(first)

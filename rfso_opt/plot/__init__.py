@@ -1,0 +1,29 @@
+"""Figures for results. `ro.plot(result)` chooses the right ones; each part takes an `ax`."""
+
+import sys as _sys
+from types import ModuleType as _ModuleType
+
+from rfso_opt.plot._figure import figure
+from rfso_opt.plot._gaps import gaps
+from rfso_opt.plot._site import availability
+from rfso_opt.plot._solution import blocks, dual, iteration, queue
+from rfso_opt.plot._sweep import curves, heatmap
+
+__all__ = [
+    "availability",
+    "blocks",
+    "curves",
+    "dual",
+    "figure",
+    "gaps",
+    "heatmap",
+    "iteration",
+    "queue",
+]
+
+
+class _Callable(_ModuleType):
+    __call__ = staticmethod(figure)
+
+
+_sys.modules[__name__].__class__ = _Callable

@@ -1,0 +1,86 @@
+"""Choose the figure that suits a result, and save it."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from rfso_opt._core.errors import InputError
+from rfso_opt._core.files import PathLike, atomic_write
+from rfso_opt.plot import _gaps, _site, _solution, _sweep
+from rfso_opt.plot._style import panels
+
+_FORMATS = (".png", ".pdf", ".svg")
+_MOST_CURVES = 5
+
+
+def _parts(
+    result: xr.Dataset, x: str | None, y: str | None
+) -> list[Callable[[xr.Dataset, Any], Any]]:
+    kind = result.attrs.get("kind", "dataset")
+    solved = (
+        "scenario" in result.dims and "tau" in result and "verified" in result and kind != "gaps"
+    )
+    if solved and (result.sizes["scenario"] > 1 or "q" not in result or x or y):
+        axes = _sweep.varying(result)
+        if (
+            len(axes) == 2
+            and not x
+            and min(_sweep.count(result, axis) for axis in axes) > _MOST_CURVES
+        ):
+            return [partial(_sweep.heatmap, value=y)]
+        return [partial(_sweep.curves, x=x, y=y)]
+    if x or y:
+        raise InputError(f"x and y apply to a sweep, and this is a {kind!r}")
+    if kind == "gaps":
+        return [
+            partial(_gaps.gaps, measure=panel[1][0])
+            for panel in _gaps.PANELS[result.attrs["study"]]
+        ]
+    if "q" in result and "access" in result:
+        return [
+            _solution.blocks,
+            *[_solution.dual, _solution.iteration] * _solution.is_papers_lp(result),
+        ]
+    single = {
+        "site": _site.availability,
+        "simulation": _solution.queue,
+        "subgradient": _solution.iteration,
+    }
+    if kind not in single:
+        raise InputError(
+            f"there is no figure for a {kind!r}; plot a solve, sweep, gap study or site"
+        )
+    return [single[kind]]
+
+
+def figure(
+    result: xr.Dataset,
+    out: PathLike | None = None,
+    *,
+    ax: Any = None,
+    x: str | None = None,
+    y: str | None = None,
+) -> Any:
+    """Draw the figure that suits `result`, save it to `out` (.png, .pdf or .svg), and return it.
+
+    With `ax`, only the main panel is drawn, there. For a sweep, `x` names the coordinate along
+    the horizontal axis and `y` the variable to draw.
+    """
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"plot takes a result, not {type(result).__name__}; ro.load reads a file")
+    if out is not None and Path(out).suffix.lower() not in _FORMATS:
+        raise InputError(f"{out}: the name must end in {', '.join(_FORMATS)}")
+    parts = _parts(result, x, y)
+    axes = panels(len(parts)) if ax is None else [ax]
+    for part, each in zip(parts, axes, strict=False):
+        part(result, each)
+    if out is not None:
+        from matplotlib import rc_context
+
+        # Publishers refuse Type 3 fonts.
+        with atomic_write(out) as temporary, rc_context({"pdf.fonttype": 42}):
+            axes[0].figure.savefig(temporary, dpi=200)
+    return axes[0].figure

@@ -1,0 +1,117 @@
+"""Figures of one solve, and of one simulation."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rfso_opt._api._rates import unpack
+from rfso_opt._core.errors import InputError
+from rfso_opt.plot._style import COLOURS, GREY, label_of, legend, prepared, with_unit
+from rfso_opt.policy._subgradient import iterate
+from rfso_opt.policy._threshold import Ladder
+
+_MOST_POINTS = 4000
+
+
+def is_papers_lp(result: xr.Dataset) -> bool:
+    return "formulation" in result and result["formulation"].values.item() == "upper_bound"
+
+
+def blocks(result: xr.Dataset, ax: Any = None) -> Any:
+    """The blocks in the access/backhaul plane, by their q, with the threshold line."""
+    rates, origin = unpack(result)
+    if "q" not in result:
+        raise InputError("the dataset has no q; solve it first")
+    ax, q = prepared(ax), result["q"].values.ravel()
+    shown = np.random.default_rng(0).permutation(rates.blocks)[:_MOST_POINTS]
+    dense = len(shown) > 200
+    listens, sends = q[shown] > 0.999, q[shown] < 0.001
+    classes = (
+        (listens, "listens (q = 1)", COLOURS[0], "o"),
+        (sends, "sends (q = 0)", COLOURS[1], "^"),
+        (~listens & ~sends, "shares (0 < q < 1)", COLOURS[2], "s"),
+    )
+    for members, name, colour, marker in classes:
+        if members.any():
+            x, y = rates.access[shown[members]], rates.backhaul_rf[shown[members]]
+            style = {"s": 12 if dense else 36, "alpha": 0.5 if dense else 1, "rasterized": dense}
+            ax.scatter(x, y, color=colour, marker=marker, linewidths=0, label=name, **style)
+    if is_papers_lp(result):
+        lam, limits = result["lam"].values.item(), (ax.get_xlim(), ax.get_ylim())
+        reach = 2 * max(rates.access.max(), rates.backhaul_rf.max())
+        line = [0, reach * (1 - lam)], [0, reach * lam]
+        ax.plot(*line, color="black", linewidth=1.2, label=f"threshold, λ = {lam:.4f}")
+        ax.set(xlim=limits[0], ylim=limits[1])
+    ax.set_xlabel(with_unit("access rate", origin.unit))
+    ax.set_ylabel(with_unit("RF backhaul rate", origin.unit))
+    part = f"{len(shown):,} of {rates.blocks:,} blocks" if len(shown) < rates.blocks else None
+    legend(
+        ax,
+        title=part,
+        title_fontsize="small",
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.16),
+        ncols=2,
+    )
+    return ax
+
+
+def dual(result: xr.Dataset, ax: Any = None) -> Any:
+    """The dual function D(λ) of the paper's LP, with its minimum."""
+    rates, origin = unpack(result)
+    ax, ladder, fso = prepared(ax), Ladder(rates), rates.means[2]
+    best = np.array(ladder.interval(fso))
+    kinks = ladder.thresholds[:: max(rates.blocks // 300, 1)]
+    grid = np.unique(np.concatenate([np.linspace(0, 1, 201), kinks, best]))
+    ax.plot(grid, [ladder.dual(lam, fso) for lam in grid], color=COLOURS[0], label="D(λ)")
+    minimum = ladder.dual(best[1], fso)
+    ax.axhline(minimum, color=GREY, linestyle=":", linewidth=1)
+    ax.plot(best, [minimum] * 2, "o-", color=COLOURS[1], label=f"minimum, τ = {minimum:.5g}")
+    ax.set(xlabel="λ", ylabel=with_unit("dual function", origin.unit))
+    legend(ax)
+    return ax
+
+
+def iteration(result: xr.Dataset, ax: Any = None) -> Any:
+    """The path of λ in the subgradient iteration, for a solve or for `ro.subgradient`'s history."""
+    ax = prepared(ax)
+    if "iteration" in result.dims:
+        path = result["lam"].values
+    else:
+        rates, _ = unpack(result)
+        ladder = Ladder(rates)
+        path = iterate(ladder, rates.means[2]).lam
+        for end, name in zip(ladder.interval(rates.means[2]), ("optimal λ", None), strict=True):
+            ax.axhline(end, color=COLOURS[1], linestyle="--", linewidth=1, label=name)
+        path = path[
+            : max(int(np.flatnonzero(np.abs(path - path[-1]) > 1e-4).max(initial=0)) + 4, 8)
+        ]
+    marker = "o" if len(path) <= 60 else None
+    ax.plot(
+        np.arange(1, len(path) + 1),
+        path,
+        marker=marker,
+        markersize=3.5,
+        color=COLOURS[0],
+        label="subgradient iteration",
+    )
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="iteration", ylabel="λ")
+    legend(ax)
+    return ax
+
+
+def queue(simulation: xr.Dataset, ax: Any = None) -> Any:
+    """The queue of a simulation over its blocks: the range within each stretch, and the mean."""
+    ax, occupancy = prepared(ax), simulation["occupancy"].values
+    starts = np.arange(0, len(occupancy), -(-len(occupancy) // 500))
+    low, high = np.minimum.reduceat(occupancy, starts), np.maximum.reduceat(occupancy, starts)
+    mean = np.add.reduceat(occupancy, starts) / np.diff(starts, append=len(occupancy))
+    ax.fill_between(starts, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    ax.plot(starts, mean, color=COLOURS[0], linewidth=1, label="queue")
+    if np.isfinite(size := float(simulation["buffer"])):
+        ax.axhline(size, color=COLOURS[1], linestyle="--", linewidth=1, label="buffer size")
+    ax.set(xlabel="block", ylabel=label_of(simulation["occupancy"]))
+    legend(ax)
+    return ax

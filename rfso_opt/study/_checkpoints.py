@@ -1,0 +1,76 @@
+"""Finished jobs on disk, so that a killed study goes on where it stopped."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rfso_opt._core.files import PathLike, atomic_write, writable_target
+from rfso_opt._core.rates import Record
+from rfso_opt.io._store import save, stamp
+from rfso_opt.study._engine import Engine, Failure, Job
+
+
+class Checkpoints:
+    """One file per job in `OUT.work/<hash>/`. The hash covers the study and the library versions,
+    so work of any other study is never read. With no `out`, nothing is kept.
+    """
+
+    def __init__(self, out: PathLike | None, study: str) -> None:
+        self._out = None if out is None else writable_target(out)
+        digest = hashlib.sha256((study + json.dumps(stamp(""))).encode()).hexdigest()[:24]
+        self._folder = self._out and Path(f"{self._out}.work", digest)
+
+    def _read(self, index: int) -> Record | None:
+        if self._folder is None:
+            return None
+        try:
+            with np.load(self._folder / f"{index}.npz", allow_pickle=False) as stored:
+                arrays = {name: stored[name] for name in stored.files}
+            scalars = json.loads(arrays.pop("scalars.json").tobytes())
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+        return {name: arrays.get(name, value) for name, value in scalars.items()}
+
+    def _write(self, index: int, record: Record) -> None:
+        if self._folder is None:
+            return
+        arrays = {name: value for name, value in record.items() if np.ndim(value)}
+        scalars = {k: None if k in arrays else np.asarray(v).item() for k, v in record.items()}
+        arrays["scalars.json"] = np.frombuffer(json.dumps(scalars).encode(), np.uint8)
+        with atomic_write(self._folder / f"{index}.npz") as temporary:
+            np.savez(temporary, **arrays)
+
+    def run(
+        self, engine: Engine, label: str, jobs: Mapping[int, Job]
+    ) -> dict[int, Record | Failure]:
+        """Every job's record. Failures are not kept, so a second run tries them again."""
+        results: dict[int, Record | Failure] = {}
+        for index in jobs:
+            if (record := self._read(index)) is not None:
+                results[index] = record
+
+        def collect(index: int, value: Any) -> None:
+            if not isinstance(value, Failure):
+                self._write(index, value)
+            results[index] = value
+
+        pending = {index: job for index, job in jobs.items() if index not in results}
+        engine.run(label, pending, collect, done=len(results))
+        return results
+
+    def finish(self, result: xr.Dataset) -> xr.Dataset:
+        """Save the whole result, and only then remove the pieces."""
+        if self._out is not None and self._folder is not None:
+            save(result, self._out)
+            shutil.rmtree(self._folder, ignore_errors=True)
+            with suppress(OSError):
+                self._folder.parent.rmdir()
+        return result

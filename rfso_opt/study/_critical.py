@@ -1,0 +1,42 @@
+"""The attenuation at which the FSO link alone stops carrying all the users' traffic."""
+
+import math
+
+from rfso_opt._core.limits import DEFAULT_BLOCKS, check_blocks, check_seed, cores
+from rfso_opt._core.rates import Floats
+from rfso_opt.channel._links import access_link, fso_link
+from rfso_opt.channel._sampling import Sampler
+from rfso_opt.scenario._parameters import Scenario, as_scenario
+
+
+def find_critical(scenario: Scenario, sampler: Sampler, access: Floats) -> float:
+    from scipy.optimize import brentq
+
+    draws = sampler.fso_draws(scenario.fso.coherence_blocks)
+    mean_access = float(access.sum()) / sampler.blocks
+
+    def surplus(attenuation: float) -> float:
+        link = fso_link(scenario.replace({"weather.attenuation_db_per_km": attenuation}))
+        return float(sampler.fso_of_draws(link, draws).mean()) - mean_access
+
+    if mean_access == 0:
+        return math.inf
+    if surplus(0.0) <= 0:
+        return 0.0
+    high = 16.0
+    while surplus(high) > 0:
+        high *= 2
+    return float(brentq(surplus, 0.0, high, xtol=1e-9))
+
+
+def critical_attenuation(
+    scenario: Scenario | None = None, blocks: int = DEFAULT_BLOCKS, seed: int = 0
+) -> float:
+    """The attenuation in dB/km above which the RF backhaul is needed.
+
+    It is the root of mean(backhaul_fso) = mean(access), the end of Corollary 1's case 1. It is 0
+    if FSO falls short in any weather, and infinite if the users deliver nothing.
+    """
+    scenario = as_scenario(scenario)
+    sampler = Sampler(check_seed(seed), check_blocks(blocks), cores())
+    return find_critical(scenario, sampler, sampler.access(access_link(scenario)))

@@ -1,0 +1,208 @@
+"""`site`: what the RF backup buys over a place's recorded weather."""
+
+import json
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rfso_opt._api._rates import Origin
+from rfso_opt._api._results import described, scenario_coordinates
+from rfso_opt._api._solve import Options, solve_record
+from rfso_opt._core.files import PathLike
+from rfso_opt._core.limits import DEFAULT_BLOCKS, check_blocks, check_seed, cores
+from rfso_opt._core.progress import track
+from rfso_opt._core.rates import Floats, Rates
+from rfso_opt.channel._links import FsoLink, access_link, backhaul_link, fso_link
+from rfso_opt.channel._rates import fso_of_fading
+from rfso_opt.channel._sampling import Sampler, fso_fading, hold
+from rfso_opt.checks._certificate import certify
+from rfso_opt.checks._verdict import verdict
+from rfso_opt.io._store import stamp
+from rfso_opt.io._weather import WeatherRecord, read_weather
+from rfso_opt.policy import _baselines
+from rfso_opt.policy._threshold import Ladder
+from rfso_opt.scenario._parameters import Scenario, as_scenario
+from rfso_opt.study._engine import Failure, attempt
+
+_THROUGH_CVXPY = 32
+_AVAILABILITIES = {"99": 0.99, "99_9": 0.999, "99_99": 0.9999}
+_MBPS = "Mbit/s"
+
+
+class _Weathers:
+    """One set of RF samples and FSO draws, solved for any weather."""
+
+    def __init__(self, scenario: Scenario, sampler: Sampler) -> None:
+        self._origin, self._blocks = Origin.sampled(scenario, sampler.seed), sampler.blocks
+        access, rf = (
+            sampler.access(access_link(scenario)),
+            sampler.backhaul(backhaul_link(scenario)),
+        )
+        self.rf_links = Rates(access, rf, np.zeros(sampler.blocks))
+        self._ladder = Ladder(self.rf_links)
+        draws = sampler.fso_draws(scenario.fso.coherence_blocks)
+        # All clear weathers share one Cn², and so their fading.
+        self._fading = lru_cache(8)(lambda turbulence: fso_fading(turbulence, draws))
+        self._solved: dict[float, tuple[float, float, float, bool]] = {}
+
+    def _rates(self, link: FsoLink) -> Rates:
+        fso = fso_of_fading(self._fading(replace(link, gain=1.0)), link)
+        return replace(self.rf_links, backhaul_fso=hold(fso, link.coherence, self._blocks))
+
+    def certified(self, link: FsoLink) -> tuple[float, float, float, bool]:
+        """Mean FSO rate, tau, λ, and whether the certificate holds. The LP sees only that mean."""
+        rates = self._rates(link)
+        fso = float(rates.backhaul_fso.mean())
+        if fso not in self._solved:
+            rule = self._ladder.rule(fso)
+            proof = certify(rates, rule.allocation(rates), rule.lam)
+            self._solved[fso] = fso, proof.tau, rule.lam, verdict(proof.residuals)["verified"]
+        return self._solved[fso]
+
+    def cvxpy_agrees(self, link: FsoLink, options: Options) -> bool:
+        record = attempt(solve_record, self._rates(link), self._origin, options)
+        return not isinstance(record, Failure) and bool(record["verified"])
+
+
+def _held(throughput: Floats, hours: Floats, availability: float) -> float:
+    """The most that is reached in this share of the time; NaN if the rest is under an hour."""
+    allowed = hours.sum() * (1 - availability) * (1 + 1e-9)
+    if allowed < 1:
+        return math.nan
+    order = np.argsort(throughput)
+    return float(throughput[order][np.cumsum(hours[order]).searchsorted(allowed, "right")])
+
+
+def _time_averages(
+    record: WeatherRecord, index: Any, curves: dict[str, tuple[Floats, str, str]]
+) -> dict[str, Any]:
+    """Each curve over visibility, averaged over the whole record and over each calendar month."""
+    months = np.unique(record.month[record.month > 0])
+    monthly = record.hours * (record.month == months[:, None])
+    variables = {
+        "month": described("month", months, "calendar month"),
+        "monthly_hours": described(
+            "month", monthly.sum(axis=1), "hours with a known visibility", "h"
+        ),
+    }
+    for name, (curve, meaning, unit) in curves.items():
+        variables[name] = described(
+            (), np.average(curve[index], weights=record.hours), meaning, unit
+        )
+        by_month = monthly @ curve[index] / monthly.sum(axis=1)
+        variables["monthly_" + name.removeprefix("mean_")] = described(
+            "month", by_month, meaning, unit
+        )
+    return variables
+
+
+def site(
+    weather: PathLike,
+    scenario: Scenario | None = None,
+    *,
+    column: str | None = None,
+    unit: str | None = None,
+    station: str | None = None,
+    model: str | None = None,
+    time_column: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    blocks: int = DEFAULT_BLOCKS,
+    seed: int = 0,
+    solver: str | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Throughput in Mbit/s over a weather file's visibilities, with and without the RF backhaul.
+
+    Each distinct visibility becomes an attenuation, by `model` "kim" or "kruse", and a certified
+    optimum. A report counts until the next one, three hours at most. `unit` is "km", "m" or "mi",
+    where the file does not say. The result has totals, and tables over `month` and `visibility_km`.
+    """
+    scenario, options = as_scenario(scenario), Options.checked(solver)
+    scenario = scenario.replace({"weather.visibility_model": model}) if model else scenario
+    sampler = Sampler(check_seed(seed), check_blocks(blocks), cores())
+    record = read_weather(weather, column, unit, station, time_column, date_order, sheet, decimal)
+    visibilities, index = np.unique(record.visibility_km, return_inverse=True)
+    scenarios = [scenario.replace({"weather.visibility_km": km}) for km in visibilities]
+    links = [fso_link(each) for each in scenarios]
+    with (
+        track("Solving weathers", len(links), show=progress) as advance,
+        ThreadPoolExecutor(cores()) as pool,
+    ):
+        weathers, rows = _Weathers(scenario, sampler), []
+        for row in pool.map(weathers.certified, links):
+            rows.append(row)
+            advance(1)
+        fso, tau, lam, verified = map(np.array, zip(*rows, strict=True))
+        access, rf, _ = weathers.rf_links.means
+        # Every weather in which FSO suffices has the same solution, so one stands for them all.
+        distinct = np.unique(np.minimum(fso, access), return_index=True)[1]
+        spread = np.linspace(0, len(distinct) - 1, _THROUGH_CVXPY).round().astype(int)
+        audited = np.unique(distinct[spread])
+        verified[audited] &= list(
+            pool.map(lambda i: weathers.cvxpy_agrees(links[i], options), audited)
+        )
+
+    mbps, hours = scenario.rf.bandwidth_mhz, np.bincount(index, record.hours).astype(float)
+    hybrid, fso_only = tau * mbps, np.minimum(fso, access) * mbps
+    variables = {
+        "hours": described((), hours.sum(), "hours with a known visibility", "h"),
+        "missing_hours": described((), record.missing_hours, "hours without one", "h"),
+        "verified": described((), verified.all(), "every solve is certified"),
+        "mean_throughput_rf_only": described(
+            (), _baselines.rf_only(access, rf) * mbps, "conventional RF relaying", _MBPS
+        ),
+        "solver": described((), options.solver, "solver of the CVXPY solves"),
+        "blocks": described((), sampler.blocks, "number of blocks"),
+    }
+    curves = {
+        "mean_throughput": (hybrid, "mean throughput", _MBPS),
+        "mean_throughput_fso_only": (fso_only, "mean throughput with FSO alone", _MBPS),
+        "rf_needed_share": (
+            1.0 * (fso < access),
+            "share of time in which the RF backhaul is needed",
+            "1",
+        ),
+    }
+    variables |= _time_averages(record, index, curves)
+    for suffix, curve in (("", hybrid), ("_fso_only", fso_only)):
+        for name, share in _AVAILABILITIES.items():
+            meaning = f"throughput held {100 * share:g}% of the time"
+            variables[f"throughput{suffix}_{name}"] = described(
+                (), _held(curve, hours, share), meaning, _MBPS
+            )
+    by_visibility = {
+        "visibility_km": (visibilities, "visibility", "km"),
+        "attenuation_db_per_km": (
+            [each.attenuation_db_per_km for each in scenarios],
+            "attenuation",
+            "dB/km",
+        ),
+        "visibility_hours": (hours, "hours at this visibility", "h"),
+        "throughput": (hybrid, "throughput", _MBPS),
+        "throughput_fso_only": (fso_only, "throughput with FSO alone", _MBPS),
+        "lam": (lam, "an optimal lambda", "1"),
+        "certified": (verified, "the solve is certified", "1"),
+        "audited": (np.isin(np.arange(len(links)), audited), "also solved through CVXPY", "1"),
+    }
+    variables |= {
+        name: described("visibility_km", *details) for name, details in by_visibility.items()
+    }
+    origin = replace(Origin.sampled(scenario, sampler.seed), inputs=json.dumps([record.source]))
+    # The scenario's own weather plays no part here.
+    labels = {
+        k: v
+        for k, v in origin.coordinates().items()
+        if not k.startswith("weather") or k.endswith("model")
+    }
+    labels["scenario"] = " ".join(filter(None, (record.source["file"], station)))
+    result = xr.Dataset(variables, attrs=stamp("site") | origin.attributes()).expand_dims(
+        "scenario"
+    )
+    return result.assign_coords(scenario_coordinates([labels]))
