@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from rfso_opt._core.errors import InputError
 from rfso_opt._core.limits import positive
 from rfso_opt._core.rates import RATE_NAMES, Rates, Record, as_floats, checked_rates
-from rfso_opt.io._catalogue import attributes
+from rfso_opt.io._catalogue import catalogued
 from rfso_opt.io._store import stamp
 from rfso_opt.scenario._coordinates import coordinates, label
 from rfso_opt.scenario._parameters import Scenario, as_json
@@ -64,12 +64,14 @@ class Origin:
 
 def rates_dataset(rates: Rates, origin: Origin) -> xr.Dataset:
     variables: dict[str, Any] = {
-        name: ("block", column, attributes(name, origin.unit))
+        name: catalogued(name, "block", column, origin.unit)
         for name, column in zip(RATE_NAMES, rates.columns, strict=True)
     }
     if rates.user_access is not None:
-        details = attributes("user_access", origin.unit)
-        variables["user_access"] = ("block", "user"), rates.user_access, details
+        dimensions = "block", "user"
+        variables["user_access"] = catalogued(
+            "user_access", dimensions, rates.user_access, origin.unit
+        )
     more = {
         "source": origin.source,
         "mbps_per_unit": origin.mbps_per_unit,

@@ -12,7 +12,7 @@ from rfso_opt._core.rates import RATE_NAMES, Rates, Record
 from rfso_opt.checks._formulations import Assessment
 from rfso_opt.checks._interval import half_width, unknown_dependence
 from rfso_opt.checks._verdict import verdict
-from rfso_opt.io._catalogue import attributes
+from rfso_opt.io._catalogue import catalogued
 from rfso_opt.io._store import stamp
 from rfso_opt.policy import _baselines
 
@@ -21,7 +21,7 @@ _PER_USER = {"dual_user": ("user",), "user_access": ("block", "user")}
 
 
 def interval_half_width(rates: Rates, origin: Origin, assessment: Assessment) -> float:
-    """Sampled links are independent from one coherence length to the next; other rates may not be."""
+    """Sampled links are independent between coherence lengths; other rates may not be."""
     terms, weight, scenario = assessment.terms, assessment.fso_weight, origin.scenario
     if terms is None:
         return math.nan
@@ -102,7 +102,7 @@ def _variables(records: Sequence[Record], unit: str) -> dict[str, Any]:
     for name in [name for name in _FIRST if name in names] + [n for n in names if n not in _FIRST]:
         column = _column([record.get(name) for record in records])
         dimensions = _dimensions(name, column.shape[1:], blocks, per_user)
-        variables[name] = ("scenario", *dimensions), column, attributes(name, unit)
+        variables[name] = catalogued(name, ("scenario", *dimensions), column, unit)
     return variables
 
 

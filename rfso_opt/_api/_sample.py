@@ -39,13 +39,11 @@ def common_length(lengths: dict[str, int], blocks: int | None) -> int:
     shortest = min(lengths.values())
     if blocks is None and len(set(lengths.values())) > 1:
         raise InputError(
-            f"the data have unequal lengths: {found} blocks; pass --blocks {shortest} to use the "
-            f"first {shortest:,} of each"
+            f"the data have unequal lengths: {found} blocks; pass --blocks {shortest} to use "
+            f"the first {shortest:,} of each"
         )
     if blocks is not None and whole_number("blocks", blocks) > shortest:
-        raise InputError(
-            f"{blocks:,} blocks were asked for, but {found}; leave --blocks out or lower it"
-        )
+        raise InputError(f"{blocks:,} blocks were asked for, but {found}; lower --blocks")
     return shortest if blocks is None else int(blocks)
 
 
@@ -78,8 +76,8 @@ def _with_path_gain(
     if not normalize:
         if not plausible and np.any(link.power):
             warn(
-                f"as absolute gains, the {name} gives a mean SNR of {snr_db:.0f} dB; if it is fading "
-                "without path loss, or in arbitrary units, pass --normalize"
+                f"as absolute gains, the {name} gives a mean SNR of {snr_db:.0f} dB; if it is "
+                "fading without path loss, or in arbitrary units, pass --normalize"
             )
         return matrices
     if not power.any():

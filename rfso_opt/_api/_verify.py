@@ -94,8 +94,8 @@ def _recheck(row: xr.Dataset, resampler: _Resampler) -> Record:
     edited = sorted(
         name for name, size in differences.items() if not verdict({"stored": size})["verified"]
     )
-    how = {name: stored[name] for name in ("solver", "status", "method", "formulation")}
-    return fresh | how | {"mismatched": ", ".join(edited)}
+    how = {name: stored[name] for name in ("lam", "solver", "status", "method", "formulation")}
+    return how | fresh | {"mismatched": ", ".join(edited)}
 
 
 def _without_q(rates: Rates, assessment: Assessment, tau: float) -> Assessment:

@@ -13,10 +13,10 @@ from rfso_opt._core.rates import Floats
 from rfso_opt.channel._streams import Words
 from rfso_opt.channel._tiles import LANES
 
-# Highest power first, in the square of the argument.
-_ATANH = tuple(2 / (2 * k + 1) for k in range(10, -1, -1))
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+# Taylor coefficients, in the square of the argument.
+_ATANH = tuple(2 / (2 * k + 1) for k in range(10))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 _ONE = np.uint64(0x3FF0000000000000)
 _MANTISSA = np.uint64(0x000FFFFFFFFFFFFF)
 _LN2 = math.log(2)
@@ -35,11 +35,13 @@ def _uniform(word: np.uint64) -> float:
 
 
 @inline
-def _series(terms: tuple[float, ...], square: float) -> float:
-    total = 0.0
-    for term in terms:
-        total = total * square + term
-    return total
+def _series(c: tuple[float, ...], x: float, rest: float) -> float:
+    """c[0] + … + c[7]·x⁷ + rest·x⁸ by Estrin's scheme, whose terms do not wait for each other."""
+    x2 = x * x
+    x4 = x2 * x2
+    low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * x2
+    high = (c[4] + c[5] * x) + (c[6] + c[7] * x) * x2
+    return low + (high + rest * x4) * x4
 
 
 @inline
@@ -51,15 +53,16 @@ def _log(x: float) -> float:
     mantissa *= 0.5 if high else 1.0
     exponent += 1.0 if high else 0.0
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * _LN2 + ratio * _series(_ATANH, ratio * ratio)
+    square = ratio * ratio
+    return exponent * _LN2 + ratio * _series(_ATANH, square, _ATANH[8] + _ATANH[9] * square)
 
 
 @inline
 def _phasor(bits: np.uint64) -> tuple[float, float]:
     """Cosine and sine of a uniform angle, from the top 32 bits."""
     quarter = (_uniform(bits & np.uint64(0xFFFFFFFF00000000)) - 0.5) * (math.pi / 2)
-    sine = quarter * _series(_SINE, quarter * quarter)
-    cosine = _series(_COSINE, quarter * quarter)
+    sine = quarter * _series(_SINE, quarter * quarter, 0.0)
+    cosine = _series(_COSINE, quarter * quarter, _COSINE[8])
     sine, cosine = 2 * sine * cosine, (cosine - sine) * (cosine + sine)
     return (cosine - sine) * (cosine + sine), 2 * sine * cosine
 

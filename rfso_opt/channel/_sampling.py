@@ -23,6 +23,10 @@ from rfso_opt.channel._streams import CHUNK, Words, draw_words, stream
 from rfso_opt.channel._tiles import from_tiles, piece_size
 from rfso_opt.scenario._parameters import Scenario
 
+# Freeing one large array raises glibc's threshold for handing memory back to the system. Without
+# it every piece's buffers are paged in anew, and a process's first sample takes half as long again.
+np.empty(2**21)
+
 FsoDraws = tuple[Floats, Words]
 """Standard normals and raw words, each (2, state): all the randomness of the FSO link."""
 

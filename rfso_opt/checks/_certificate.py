@@ -31,7 +31,9 @@ def dual_function(rates: Rates, lam: float) -> float:
 
 
 def outside_unit_interval(values: Floats | float) -> float:
-    return float(np.max([0.0, -np.min(values), np.max(values) - 1]))
+    """How far the values reach outside [0, 1]; NaN if one is NaN."""
+    array = np.asarray(values)
+    return float(max(-array.min(), array.max() - 1, 0.0)) + 0.0
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,8 @@ def certify(
     """
     q_outside = outside_unit_interval(q)
     dual_sum = 0.0 if lam_departure is None else abs(lam + lam_departure - 1)
-    dual_domain = float(np.max([outside_unit_interval(lam), dual_sum]))
-    q, lam = (np.clip(q, 0, 1) if q_outside else q), float(np.clip(lam, 0, 1))
+    dual_domain = float(np.maximum(outside_unit_interval(lam), dual_sum))
+    q, lam = (np.clip(q, 0, 1) if q_outside else q), float(min(max(lam, 0), 1))
     arrival, departure = flows(rates, q)
     tau, bound = min(arrival, departure), dual_function(rates, lam)
     scale = reference_scale(rates, bound)
@@ -76,7 +78,7 @@ def certify(
     slackness = max(lam * (arrival - tau), (1 - lam) * (departure - tau), against_margin)
     overclaim = 0.0 if claimed_tau is None else (claimed_tau - tau) / scale
     residuals = {
-        "feasibility": float(np.max([q_outside, overclaim])),
+        "feasibility": float(np.maximum(q_outside, overclaim)),
         "dual_domain": dual_domain,
         "slackness": slackness / scale,
         "gap": abs(bound - tau) / scale,

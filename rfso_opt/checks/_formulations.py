@@ -26,8 +26,8 @@ class Assessment:
     """Checked values and residuals.
 
     For the confidence interval, tau moves with the samples like mean(terms) +
-    fso_weight·mean(backhaul_fso). A weight of None says that `terms` mixes the links. Checks that are
-    not `complete` leave optimality open, and cannot verify a result.
+    fso_weight·mean(backhaul_fso). A weight of None says that `terms` mixes the links. Checks that
+    are not `complete` leave optimality open, and cannot verify a result.
     """
 
     values: Record

@@ -69,7 +69,7 @@ def _finish(
         print_json(records(result, dimension))
     else:
         report(result)
-    if not result["verified"].all():
+    if not result["verified"].values.all():
         if as_json and report is _reports.solution:
             note(f"verified: {_reports.verdict(records(result)[0])}")
         raise typer.Exit(1)

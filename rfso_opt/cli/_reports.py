@@ -150,9 +150,7 @@ def gaps(result: Any) -> None:
         for at, cell in _cells(shown, axes)
     ]
     print_table(rows, (*axes, *measures))
-    print(
-        f"\nMeans of {study.sizes['replication']} replications with 95% intervals. Fitted exponents:"
-    )
+    print(f"\nMeans of {study.sizes['replication']} replications, 95% intervals. Fitted exponents:")
     fits = []
     for measure, axis in json.loads(result.attrs["fits"]):
         name = f"{measure}_{axis}_exponent"
@@ -165,9 +163,8 @@ def gaps(result: Any) -> None:
     print_table(fits)
     if "optimum" in study:
         low, high = study["optimum_ci_low"].item(), study["optimum_ci_high"].item()
-        print(
-            f"\nergodic optimum {study['optimum'].item():.5g} {study['optimum'].units} (95%: {low:.5g} to {high:.5g})"
-        )
+        optimum = f"{study['optimum'].item():.5g} {study['optimum'].units}"
+        print(f"\nergodic optimum {optimum} (95%: {low:.5g} to {high:.5g})")
     if "accuracy" in study.dims:
         columns = ("accuracy", "blocks_needed", "blocks_needed_for_loss")
         needs = zip(*(study[name].values.tolist() for name in columns), strict=True)
@@ -236,8 +233,7 @@ def shards(report: Any) -> None:
         if row["problem"]:
             print(printable(f"{row['shard']}: {row['problem']}"))
     good = [row for row in rows if row["verified"]]
-    print(
-        f"{len(good):,} of {len(rows):,} shards verified, {sum(r['instances'] for r in good):,} instances"
-    )
+    instances = sum(row["instances"] for row in good)
+    print(f"{len(good):,} of {len(rows):,} shards verified, {instances:,} instances")
     if report.attrs["failed"]:
         print(f"{report.attrs['failed']:,} instances are listed as failed in the manifest")

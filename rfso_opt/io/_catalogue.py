@@ -1,5 +1,10 @@
 """The long name and unit of every variable that the package writes."""
 
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
 from rfso_opt.scenario._coordinates import describe
 
 RATE = "the rates' unit"
@@ -96,3 +101,8 @@ def attributes(name: str, rate_unit: str) -> dict[str, str]:
     else:
         long_name, units = describe(name)
     return {"long_name": long_name, "units": rate_unit if units == RATE else units}
+
+
+def catalogued(name: str, dimensions: Any, values: Any, rate_unit: str) -> xr.Variable:
+    # Without fastpath, xarray imports Dask to test the array's type, which costs 0.2 s.
+    return xr.Variable(dimensions, np.asarray(values), attributes(name, rate_unit), fastpath=True)

@@ -60,7 +60,7 @@ def _from_file(path: Path, name: str | None, parts_axis: bool) -> tuple[Any, str
             names = _candidates(variables) or list(variables)[: parts_axis and len(variables)]
             if len(names) > 1:
                 raise InputError(
-                    f"{path}: several variables could be the channel: {listing(map(quote, names))}; "
+                    f"{path}: several variables could be it: {listing(map(quote, names))}; "
                     f"choose one, as in {path.name}:{names[0]}"
                 )
             if not names:

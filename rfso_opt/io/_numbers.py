@@ -99,8 +99,6 @@ def parse_numbers(
                 cell = float(text.replace(separator, "").replace(mark, "."))
                 if not warned and separator in text and _AMBIGUOUS.fullmatch(text):
                     warned = True
-                    warn(
-                        f"{locate(c, i)}: {text} is read as {cell:g}, as the decimal mark is {mark!r}"
-                    )
+                    warn(f"{locate(c, i)}: {text} is read as {cell:g} (decimal mark {mark!r})")
             parsed[c][i] = cell
     return parsed

@@ -44,7 +44,7 @@ def _read(table: Table, chosen: Mapping[str, int]) -> dict[str, Column]:
 
 
 def read_series(source: PathLike, role: str, sheet: str | None, decimal: str | None) -> Column:
-    """One column of `FILE[:COLUMN]`: the one named, the one called after `role`, or the only one."""
+    """One column of `FILE[:COLUMN]`: the one named, the one called `role`, or the only one."""
     path, name = split_selector(source)
     table = open_table(path, named_among(*([name] if name else _NAMES[role])), sheet, decimal)
     index = table.column(name) if name else table.find(*_NAMES[role])

@@ -76,7 +76,7 @@ def load_file(path: PathLike) -> xr.Dataset:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
-            f"{path}: not a readable netCDF result; it is truncated, damaged or another kind of file"
+            f"{path}: not a readable netCDF result; it is truncated, damaged or another kind"
         ) from error
     result.set_close(None)
     # Fixed-width strings would be cut when a longer one is assigned or merged in.

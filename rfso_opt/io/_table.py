@@ -151,7 +151,7 @@ class Table:
         else:
             return (cells + [""] * width)[:width]
         raise InputError(
-            f"{self.path}, row {number}: has {len(cells)} cell(s) where {width} are expected; {cause}"
+            f"{self.path}, row {number}: has {len(cells)} cell(s), not {width}; {cause}"
         )
 
     def parse(

@@ -16,7 +16,7 @@ _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00)")
 
 
 def _year_first(texts: list[str], order: str | None, locate: Callable[[int], str]) -> list[str]:
-    """Rewrite 31/01/2024 and 01/31/2024 as 2024-01-31, where the order of day and month is known."""
+    """Rewrite 31/01/2024 and 01/31/2024 as 2024-01-31, where the order is known."""
     matches = [_YEAR_LAST.fullmatch(text) for text in texts]
     found = [(i, match) for i, match in enumerate(matches) if match]
     if order is None and found:

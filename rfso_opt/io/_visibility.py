@@ -34,7 +34,7 @@ _ISD = re.compile(r"(\d{6}),(\w),\w,\w")
 
 @dataclass(frozen=True)
 class Format:
-    """`unlimited` is the number that stands for unlimited visibility; `hourly` marks a typical year."""
+    """`unlimited` is the code for unlimited visibility; `hourly` marks a typical year."""
 
     name: str
     unit: str | None = None
@@ -102,7 +102,7 @@ def kilometres(
     parse: Callable[[list[Cell]], Floats],
     locate: Callable[[int], str],
 ) -> Floats:
-    """Visibility in km, NaN where it is missing. What is neither plausible nor a code is an error."""
+    """Visibility in km, NaN where it is missing. A value that is no visibility is an error."""
     values = parse([_bare(cell, unit) for cell in cells])
     km = np.where(values == layout.unlimited, UNLIMITED_KM, values * KM_PER_UNIT[unit])
     # 9999 m is METAR's "10 km or more", but no unit makes 999999 or 9999 km a visibility.

@@ -33,7 +33,7 @@ _EPW_VISIBILITY = 24
 
 @dataclass(frozen=True)
 class WeatherRecord:
-    """The reports with a known visibility, the hours that each counts for, and its month (0: unknown)."""
+    """The reports with a known visibility: the hours of each, and its month (0 if unknown)."""
 
     visibility_km: Floats
     hours: Floats

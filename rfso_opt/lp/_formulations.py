@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import NDArray
 
 from rfso_opt._core.rates import Rates
 from rfso_opt.lp._program import Program
@@ -12,8 +13,9 @@ from rfso_opt.lp._solvers import CVXPY_LOCK, Solver
 from rfso_opt.lp._solving import Solved, solve_program
 
 FORMULATIONS = ("upper_bound", "fixed", "delay_limited", "finite_buffer", "binary", "fair")
-# With many more binaries, HiGHS spends its time limit in presolve, and overruns it.
-_BINARY_CORE = 400
+# HiGHS finds better solutions among this many blocks in 0.1 s than among 400 in its time limit.
+_BINARY_CORE = 128
+_SIZES = 12
 
 
 def fixed(model: Program) -> None:
@@ -77,6 +79,16 @@ def formulate(model: Program, name: str, buffer: float | None) -> None:
         )
 
 
+def _small_change(rates: Rates, order: NDArray[np.intp], crossing: int) -> NDArray[np.intp]:
+    """Of each size of access rate, the blocks nearest the threshold on either side.
+
+    Fixed-rate users make the nearest blocks all alike, and a close balance needs other sizes too.
+    """
+    size = np.ceil(rates.access / (rates.access.max() or 1.0) * _SIZES)
+    sides = order[:crossing][::-1], order[crossing:]
+    return np.concatenate([side[size[side] == s][:4] for side in sides for s in range(_SIZES + 1)])
+
+
 def solve_binary(rates: Rates, solver: Solver) -> Solved:
     """Branch and bound on the blocks nearest the LP's threshold, with a bound that holds for all.
 
@@ -93,7 +105,7 @@ def solve_binary(rates: Rates, solver: Solver) -> Solved:
     crossing = int(surplus.searchsorted(sum(rates.means[1:])))
     q[order] = np.arange(rates.blocks) < crossing
     start = max(min(crossing - _BINARY_CORE // 2, rates.blocks - _BINARY_CORE), 0)
-    core = np.sort(order[start : start + _BINARY_CORE])
+    core = np.union1d(order[start : start + _BINARY_CORE], _small_change(rates, order, crossing))
     outside = np.ones(rates.blocks, bool)
     outside[core] = False
     arrived = (q * rates.access)[outside].sum()

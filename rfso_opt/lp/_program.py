@@ -112,8 +112,8 @@ class Program:
         concave = [name for name, part in parts.items() if not part.is_dcp()]
         if concave:
             raise ModelError(
-                f"the model is not convex by CVXPY's rules in: {listing(concave)}. Maximise concave "
-                "terms, bound convex ones from above, and keep equalities affine",
+                f"the model is not convex by CVXPY's rules in: {listing(concave)}. Maximise "
+                "concave terms, bound convex ones from above, and keep equalities affine",
                 (name for name in concave if name in self._constraints),
             )
         for name, part in parts.items():

@@ -81,7 +81,7 @@ def _values(problem: cp.Problem) -> dict[str, Floats]:
 
 
 def _signed(constraint: Any, multiplier: Any, sense: float) -> Floats:
-    """d objective / d right-hand side, from the multiplier of `left − right` in the minimisation."""
+    """d objective / d right-hand side, from the minimisation's multiplier of `left − right`."""
     sign = sense if constant_on_left(constraint) else -sense
     return np.asarray(sign * np.reshape(multiplier, constraint.shape, order="F") + 0.0)
 

@@ -15,7 +15,7 @@ from rfso_opt._core.rates import Floats
 
 @dataclass(frozen=True)
 class Scaled:
-    """The scaled program's x is x / column, its rows are times `row`, its cost times `objective`."""
+    """Here x is divided by `column`, the rows are times `row`, the cost times `objective`."""
 
     program: LinearProgram
     row: Floats

@@ -8,7 +8,7 @@ import xarray as xr
 from rfso_opt._core.errors import choose
 from rfso_opt.plot._style import COLOURS, MARKERS, label_of, legend, prepared, with_unit
 
-# Per study, its panels: (the y axis's name, the measures drawn, the x axis, the axis with a line each).
+# Per study, its panels: (y label, the measures drawn, the x axis, the axis with a line each).
 PANELS: dict[str, list[tuple[str, tuple[str, ...], str, str | None]]] = {
     "solver": [
         ("relative primal-dual gap", ("gap",), "tolerance", "solver"),

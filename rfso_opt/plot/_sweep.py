@@ -26,7 +26,7 @@ _NOT_AXES = ("scenario", "scenario_json", "seed", "inputs", "source", "weather_c
 
 
 def varying(result: xr.Dataset) -> list[str]:
-    """The coordinates that tell the scenarios apart, seeds aside; the one with most values first."""
+    """The coordinates that tell the scenarios apart, seeds aside; the longest first."""
     names = json.loads(result.attrs.get("axes", "[]"))
     if not names:
         names = [
@@ -68,7 +68,7 @@ def _quantity(result: xr.Dataset, name: str | None) -> str:
 
 
 def _table(result: xr.Dataset, keys: list[str], y: str) -> Any:
-    """The keys, y and its companions. What is not verified is left blank, never drawn as a value."""
+    """The keys, y and its companions. What is not verified is left blank."""
     names = [y + suffix for suffix in (*SCHEMES, "_ci_low", "_ci_high") if y + suffix in result]
     table = pd.DataFrame({name: result[name].values.astype(float) for name in names})
     table["unverified"] = table[y].where(~result["verified"].values)
@@ -184,7 +184,7 @@ def heatmap(
     y: str | None = None,
     value: str | None = None,
 ) -> Any:
-    """`value` (throughput) over two swept coordinates, averaged over seeds. Failed cells are grey."""
+    """`value` (throughput) over two swept coordinates, averaged over seeds; grey if failed."""
     chosen = [_column(result, name) for name in (x, y) if name]
     rest = [name for name in varying(result) if name not in chosen]
     if len(chosen) + len(rest) != 2:

@@ -44,9 +44,10 @@ def data_card(manifest: dict[str, Any]) -> str:
     lines += [
         "# Optimal time sharing for a relay with a hybrid RF/FSO backhaul",
         "",
-        f"{total['instances']:,} simulated instances of {spec['blocks']:,} fading blocks each, made "
-        f"by rfso-opt {json.loads(manifest['versions'])['rfso_opt']} for the system of Jamali, "
-        "Michalopoulos, Uysal and Schober (arXiv 1506.04894). Instances share no random stream.",
+        f"{total['instances']:,} simulated instances of {spec['blocks']:,} fading blocks each, "
+        f"made by rfso-opt {json.loads(manifest['versions'])['rfso_opt']} for the system of "
+        "Jamali, Michalopoulos, Uysal and Schober (arXiv 1506.04894). Instances share no random "
+        "stream.",
         "",
         "## Labels",
         "",
@@ -55,15 +56,15 @@ def data_card(manifest: dict[str, Any]) -> str:
         _method(manifest, total["audited"], total["instances"]),
         "Every instance is certified: tau and the dual bound agree within 1e-6, relative.",
         "",
-        "`q` is 0 or 1 in all but at most one block. Where `margin` is 0, other values of `q` can "
-        "be optimal too, so judge a model by the throughput that it loses, and not by accuracy alone.",
+        "`q` is 0 or 1 in all but at most one block. Where `margin` is 0, other values of `q` "
+        "can be optimal too, so judge a model by the throughput it loses, not by accuracy alone.",
         "",
         f"Failed instances: {len(manifest['failed']):,}. They are listed in manifest.json with "
         "their reasons, and are in no shard.",
         "",
         "## Splits and class balance",
         "",
-        "| split | instances | blocks with q = 1 | with q = 0 | fractional | instances in which FSO suffices |",
+        "| split | instances | q = 1 | q = 0 | fractional q | instances where FSO suffices |",
         "|---|---|---|---|---|---|",
     ]
     for split, count in counts.items():

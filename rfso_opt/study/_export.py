@@ -27,8 +27,8 @@ from rfso_opt.lp._solvers import solver_name
 from rfso_opt.scenario._schema import validated
 from rfso_opt.scenario._toml import naming
 from rfso_opt.study._card import data_card
-from rfso_opt.study._engine import Engine, Failure, Job, attempt
-from rfso_opt.study._instances import ExportSpec, as_columns, make_instance
+from rfso_opt.study._engine import Engine, Failure, Job
+from rfso_opt.study._instances import ExportSpec, as_columns, make_instances
 from rfso_opt.study._specs import Spec, load_spec
 
 _CARD = "README.md"
@@ -47,7 +47,7 @@ def _shards(spec: ExportSpec) -> Iterator[Record]:
 
 
 def _make_shard(spec: ExportSpec, start: int, stop: int) -> tuple[Columns, list[Record]]:
-    made = {number: attempt(make_instance, spec, number) for number in range(start, stop)}
+    made = dict(enumerate(make_instances(spec, range(start, stop)), start))
     failed = [
         {"instance": n, "reason": m.reason} for n, m in made.items() if isinstance(m, Failure)
     ]

@@ -95,6 +95,10 @@ class Kind(Table):
     def measure(self, sample: Sample, reference: Sample | None) -> Record:
         raise NotImplementedError
 
+    def fit_from(self, measure: str) -> float:
+        """Where on its axis a measure's power law is fitted from."""
+        return 0.0
+
 
 class SolverGaps(Kind):
     replications: _Replications = 5
@@ -188,6 +192,10 @@ class IterationGaps(Kind):
     def axes(self) -> dict[str, list[Any]]:
         steps = np.unique(np.rint(np.geomspace(1, self.iterations, 31)).astype(int))
         return {"blocks": self.blocks, "rule": self.rules, "iteration": steps.tolist()}
+
+    def fit_from(self, measure: str) -> float:
+        # The average achieves nothing until λ has reached the blocks' thresholds.
+        return math.sqrt(self.iterations) if measure == "primal_gap" else 0.0
 
     def measure(self, sample: Sample, reference: Sample | None) -> Record:
         ladder, steps = Ladder(sample.rates), np.array(self.axes()["iteration"])

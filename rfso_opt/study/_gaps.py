@@ -61,7 +61,7 @@ def _reference_record(reference: Sample) -> Record:
 def _from_file(
     path: PathLike, changes: dict[str, Any], kind: str
 ) -> tuple[Scenario, dict[str, Any]]:
-    """A plain scenario file, or one with the options in `[gaps]` and the scenario in `[scenario]`."""
+    """A plain scenario file, or one with `[gaps]` for the options and `[scenario]`."""
     values, _ = load_spec(path)
     with naming(path):
         options, nested = values.pop("gaps", {}), values.pop("scenario", {})
@@ -84,15 +84,15 @@ def _summaries(study: Kind, samples: dict[str, Floats], unit: str) -> dict[str, 
             variables[name + suffix] = described(tuple(axes), values, text.format(meaning), units)
     for name, axis in study.fits:
         others = tuple(each for each in axes if each != axis)
-        arranged = variables[name].transpose(*others, axis, "replication").values
+        x = np.array(axes[axis], float)
+        tail = x >= study.fit_from(name)
+        arranged = variables[name].transpose(*others, axis, "replication").values[..., tail, :]
         fitted = np.empty((3, *arranged.shape[:-2]))
         floor = _ROUNDING * (
             1 if study.measures[name][1] == "1" else np.nanmax(arranged, initial=0)
         )
         for cell in np.ndindex(arranged.shape[:-2]):
-            fitted[(slice(None), *cell)] = power_law(
-                np.array(axes[axis], float), arranged[cell], floor
-            )
+            fitted[(slice(None), *cell)] = power_law(x[tail], arranged[cell], floor)
         for suffix, text, values in zip(suffixes, words, fitted, strict=True):
             meaning = text.format(f"the exponent p in {name} ~ {axis}^p")
             variables[f"{name}_{axis}_exponent{suffix}"] = described(others, values, meaning)

@@ -1,6 +1,8 @@
 """An export's spec, and the making of one labelled instance from it."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -11,7 +13,7 @@ from rfso_opt._api._rates import Origin
 from rfso_opt._api._results import rate_arrays
 from rfso_opt._api._solve import Options, solve_record
 from rfso_opt._core.errors import InputError, SolverError
-from rfso_opt._core.rates import Rates, Record
+from rfso_opt._core.rates import Floats, Rates, Record
 from rfso_opt.channel._links import access_link, backhaul_link, fso_link
 from rfso_opt.channel._sampling import Sampler, fso_fading, hold
 from rfso_opt.channel._streams import INSTANCE, PARAMETERS, derived_seed, stream
@@ -22,6 +24,7 @@ from rfso_opt.policy._threshold import Ladder, corollary_case, vertex_allocation
 from rfso_opt.scenario._coordinates import coordinates
 from rfso_opt.scenario._parameters import Scenario, check_key, overridden
 from rfso_opt.scenario._schema import Number, Table, Whole, one_of
+from rfso_opt.study._engine import Failure, attempt
 from rfso_opt.study._specs import Range, Seed, choices
 
 MAX_INSTANCES = 10**7
@@ -164,16 +167,46 @@ def _channels(scenario: Scenario, sampler: Sampler) -> Record:
     return record | {"fso_gain": optical.gain * hold(fading, optical.coherence, sampler.blocks)}
 
 
-def make_instance(spec: ExportSpec, number: int) -> Record:
-    """Instance `number` with its features and certified labels; it depends on nothing else."""
+@dataclass(frozen=True)
+class _Draft:
+    number: int
+    scenario: Scenario
+    sampler: Sampler
+
+
+def _draft(spec: ExportSpec, number: int) -> _Draft:
     seed = spec.seed_of(number)
-    scenario = spec.scenario_of(seed)
-    sampler = Sampler(seed, spec.blocks)
-    rates = sampler.rates(scenario)
-    record = {"instance": number, "seed": str(seed), **coordinates(scenario), **rate_arrays(rates)}
+    return _Draft(number, spec.scenario_of(seed), Sampler(seed, spec.blocks))
+
+
+def _finished(spec: ExportSpec, draft: _Draft, *links: Floats) -> Record:
+    rates, scenario, seed = Rates(*links), draft.scenario, draft.sampler.seed
+    record = {
+        "instance": draft.number,
+        "seed": str(seed),
+        **coordinates(scenario),
+        **rate_arrays(rates),
+    }
     if spec.channels:
-        record |= _channels(scenario, sampler)
-    return record | _labels(spec, rates, Origin.sampled(scenario, seed), spec.is_audited(number))
+        record |= _channels(scenario, draft.sampler)
+    return record | _labels(
+        spec, rates, Origin.sampled(scenario, seed), spec.is_audited(draft.number)
+    )
+
+
+def make_instances(spec: ExportSpec, numbers: range) -> list[Record | Failure]:
+    """Instances with their features and certified labels; each depends on its number alone.
+
+    Each step runs over all instances before the next, which keeps its code in the cache.
+    """
+    drafts = [attempt(_draft, spec, number) for number in numbers]
+    samplers: tuple[Callable[[_Draft], Floats], ...] = (
+        lambda draft: draft.sampler.access(access_link(draft.scenario)),
+        lambda draft: draft.sampler.backhaul(backhaul_link(draft.scenario)),
+        lambda draft: draft.sampler.fso(fso_link(draft.scenario)),
+    )
+    links = [[attempt(sample, draft) for draft in drafts] for sample in samplers]
+    return [attempt(_finished, spec, *parts) for parts in zip(drafts, *links, strict=True)]
 
 
 def as_columns(records: list[Record]) -> dict[str, np.ndarray[Any, Any]]:

@@ -29,7 +29,7 @@ from rfso_opt.policy._threshold import Ladder
 from rfso_opt.scenario._parameters import Scenario, as_scenario
 from rfso_opt.study._engine import Failure, attempt
 
-_THROUGH_CVXPY = 32
+_THROUGH_CVXPY = 16
 _AVAILABILITIES = {"99": 0.99, "99_9": 0.999, "99_99": 0.9999}
 _MBPS = "Mbit/s"
 
@@ -48,21 +48,26 @@ class _Weathers:
         draws = sampler.fso_draws(scenario.fso.coherence_blocks)
         # All clear weathers share one Cn², and so their fading.
         self._fading = lru_cache(8)(lambda turbulence: fso_fading(turbulence, draws))
-        self._solved: dict[float, tuple[float, float, float, bool]] = {}
+        self._deepest = lru_cache(8)(lambda turbulence: self._fading(turbulence).min(keepdims=True))
+        self._allocation = lru_cache(4)(lambda rule: rule.allocation(self.rf_links))
+        self._saturated = lru_cache(1)(lambda rate: self._solve(np.full(sampler.blocks, rate)))
 
     def _rates(self, link: FsoLink) -> Rates:
         fso = fso_of_fading(self._fading(replace(link, gain=1.0)), link)
         return replace(self.rf_links, backhaul_fso=hold(fso, link.coherence, self._blocks))
 
     def certified(self, link: FsoLink) -> tuple[float, float, float, bool]:
-        """Mean FSO rate, tau, λ, and whether the certificate holds. The LP sees only that mean."""
-        rates = self._rates(link)
-        fso = float(rates.backhaul_fso.mean())
-        if fso not in self._solved:
-            rule = self._ladder.rule(fso)
-            proof = certify(rates, rule.allocation(rates), rule.lam)
-            self._solved[fso] = fso, proof.tau, rule.lam, verdict(proof.residuals)["verified"]
-        return self._solved[fso]
+        """Mean FSO rate, tau, λ, and whether the certificate holds."""
+        if fso_of_fading(self._deepest(replace(link, gain=1.0)), link).item() == link.symbols:
+            # Even the deepest fade leaves the link at its full rate, so every block has it.
+            return self._saturated(link.symbols)
+        return self._solve(self._rates(link).backhaul_fso)
+
+    def _solve(self, fso: Floats) -> tuple[float, float, float, bool]:
+        rates = replace(self.rf_links, backhaul_fso=fso)
+        rule = self._ladder.rule(rates.means[2])
+        proof = certify(rates, self._allocation(rule), rule.lam)
+        return rates.means[2], proof.tau, rule.lam, verdict(proof.residuals)["verified"]
 
     def cvxpy_agrees(self, link: FsoLink, options: Options) -> bool:
         record = attempt(solve_record, self._rates(link), self._origin, options)

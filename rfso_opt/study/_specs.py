@@ -71,8 +71,8 @@ def choices(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, l
             yield key, value
         elif not isinstance(value, Mapping):
             raise InputError(
-                f"{key}: give a list or a range such as {{ from = 1, to = 2 }}, not {quote(value)}; "
-                "a single value belongs in [scenario]"
+                f"{key}: give a list or a range such as {{ from = 1, to = 2 }}, not "
+                f"{quote(value)}; a single value belongs in [scenario]"
             )
         elif {"from", "to"} & value.keys():
             with naming(key):

@@ -26,6 +26,7 @@ from rfso_opt.io._shards import (
 )
 from rfso_opt.io._store import load_file, stamp
 from rfso_opt.policy._threshold import Ladder
+from rfso_opt.study._engine import Failure
 
 _LABELS = ("instance", *RATE_NAMES, "q", "margin", "lam", "lam_min", "lam_max", "tau", "gap")
 
@@ -130,11 +131,14 @@ def remake(source: xr.Dataset | PathLike, number: int = 0) -> xr.Dataset:
     """
     from rfso_opt._api._sample import sample
     from rfso_opt.scenario._schema import validated
-    from rfso_opt.study._instances import ExportSpec, make_instance
+    from rfso_opt.study._instances import ExportSpec, make_instances
 
     if folder := _folder(source):
         spec = validated(ExportSpec, read_manifest(folder)["spec"])
-        record = make_instance(spec, whole_number("the instance", number, 0, spec.instances - 1))
+        number = whole_number("the instance", number, 0, spec.instances - 1)
+        (record,) = make_instances(spec, range(number, number + 1))
+        if isinstance(record, Failure):
+            raise InputError(f"instance {number} failed: {record.reason}")
         variables = {
             name: (dimensions(name, np.ndim(value) + 1)[1:], value, attributes(name, PER_SYMBOL))
             for name, value in record.items()
