@@ -49,7 +49,7 @@ class Model(Program):
         )
         if self._formulation == "fair":
             arrays = with_user_rates(arrays, self._origin)
-        super().__init__(arrays)
+        super().__init__(arrays.copy())
         formulate(self, self._formulation, self._buffer)
         self._as_built = [self.objective, *self.constraints.values()]
         self._built_variables = set(self.variables)

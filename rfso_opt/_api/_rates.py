@@ -97,7 +97,7 @@ def make_rates(
         rates = checked_rates(users.sum(axis=1), backhaul_rf, backhaul_fso).with_users(users)
     else:
         rates = checked_rates(access, backhaul_rf, backhaul_fso)
-    return rates_dataset(rates, with_bandwidth(Origin(), bandwidth_mhz))
+    return rates_dataset(rates.copy(), with_bandwidth(Origin(), bandwidth_mhz))
 
 
 def with_bandwidth(origin: Origin, bandwidth_mhz: float | None) -> Origin:

@@ -119,7 +119,8 @@ def result_dataset(
 
 def single_result(rates: Rates, origin: Origin, record: Record) -> xr.Dataset:
     attrs = stamp("solve") | origin.attributes()
-    return result_dataset([origin.coordinates()], [record | rate_arrays(rates)], origin.unit, attrs)
+    record = record | rate_arrays(rates.copy())
+    return result_dataset([origin.coordinates()], [record], origin.unit, attrs)
 
 
 def described(dimensions: Any, values: Any, long_name: str, units: str = "1") -> xr.Variable:

@@ -55,8 +55,8 @@ def _fitted(scenario: Scenario, access: Matrices | None, backhaul: Matrices | No
     if backhaul is not None:
         if counts.setdefault("relay.antennas", backhaul.shape[2]) != backhaul.shape[2]:
             raise InputError(
-                f"the relay has {counts['relay.antennas']} antennas as rx of the access channel but "
-                f"{backhaul.shape[2]} as tx of the backhaul channel; check both channels' axes"
+                f"the relay has {counts['relay.antennas']} antennas as rx of the access channel "
+                f"but {backhaul.shape[2]} as tx of the backhaul channel; check both channels' axes"
             )
         counts["destination.antennas"] = backhaul.shape[1]
     try:

@@ -95,7 +95,9 @@ def claim_of(solved: Solved) -> Record:
     named = solved.values | {f"dual_{name}": dual for name, dual in solved.duals.items()}
     claim: Record = {name: value if value.ndim else float(value) for name, value in named.items()}
     claim |= {"solver": solved.solver, "status": solved.status, "method": "full"}
-    claim["lam"] = claim.get("dual_arrival", math.nan)
+    claim["lam"] = math.nan
+    if isinstance(claim.get("dual_arrival"), float):
+        claim["lam"] = claim["dual_arrival"]
     if not math.isnan(solved.solver_bound):
         claim["solver_bound"] = solved.solver_bound
     return claim

@@ -11,7 +11,7 @@ from rfso_opt._api._results import per_scenario_only, result_dataset, summarise
 from rfso_opt._core.errors import InputError
 from rfso_opt._core.limits import check_blocks, cores
 from rfso_opt._core.progress import track
-from rfso_opt._core.rates import Rates, Record
+from rfso_opt._core.rates import RATE_NAMES, Rates, Record
 from rfso_opt.channel._links import access_link, backhaul_link, fso_link
 from rfso_opt.channel._sampling import Sampler
 from rfso_opt.checks._formulations import CHECKS, Assessment
@@ -52,8 +52,10 @@ def _differences(stored: Record, fresh: Record, scale: float, names: list[str]) 
 
 
 def _recheck(row: xr.Dataset, resampler: _Resampler) -> Record:
+    # A sweep pads its shorter scenarios with NaN.
+    row = row.isel(block=slice(max(int(row["blocks"].item()), 0)), missing_dims="ignore")
     stored: Record = {
-        str(k): v.values if v.ndim else v.values.item() for k, v in row.data_vars.items()
+        str(k): v.values if v.ndim else v.values.item() for k, v in row.variables.items()
     }
     formulation = stored.get("formulation")
     if stored.get("error"):
@@ -66,10 +68,10 @@ def _recheck(row: xr.Dataset, resampler: _Resampler) -> Record:
         return {"verified": False, "failed_checks": "", "not_checked": f"everything: {reason}"}
     origin, claim, skipped = stored_origin(row), dict(stored), {"checked", "not_checked"}
     if "q" in stored:
-        if "user_access" in row:  # A sweep pads the users of its smaller scenarios with NaN.
+        if formulation == "fair":
             row = row.dropna("user", how="all", subset=["user_access"])
-            claim["dual_user"] = row["dual_user"].values if "dual_user" in row else None
-        rates = unpack(row)[0]
+            claim["dual_user"] = row["dual_user"].values
+        rates = unpack(row if formulation == "fair" else row[list(RATE_NAMES)])[0]
     else:
         rates = resampler.rates(origin, int(stored["blocks"]))
         claim["q"] = Ladder(rates).rule(rates.means[2]).allocation(rates)
@@ -79,16 +81,14 @@ def _recheck(row: xr.Dataset, resampler: _Resampler) -> Record:
     if "q" not in stored:
         assessment = _without_q(rates, assessment, stored["tau"])
     fresh = per_scenario_only(summarise(rates, origin, assessment))
-    labels = origin.coordinates()
-    stored |= {name: row[name].values.item() for name in labels if name in row.coords}
+    expected = fresh | origin.coordinates()
     names = [
         name
-        for name in (fresh | labels).keys() & stored.keys() - skipped
+        for name in {"lam", *expected} & stored.keys() - skipped
         if not name.startswith(("residual_", "verified", "failed_checks", "scenario", "iterations"))
     ]
-    expected = fresh | labels
-    if formulation == "upper_bound":
-        expected["lam"] = float(np.clip(stored["dual_arrival"], 0, 1))
+    if formulation != "fair":
+        expected["lam"] = float(np.clip(stored.get("dual_arrival", math.nan), 0, 1))
     differences = _differences(stored, expected, reference_scale(rates, fresh["dual_bound"]), names)
     fresh |= verdict(assessment.residuals | {"stored": max(differences.values())})
     edited = sorted(
@@ -120,10 +120,11 @@ def verify_result(result: xr.Dataset, progress: bool = True) -> xr.Dataset:
             row = result.isel(scenario=index)
             try:
                 records.append(_recheck(row, resampler))
-            except (InputError, KeyError) as error:
+            except (ValueError, KeyError) as error:
                 reason = f"{error} is missing" if isinstance(error, KeyError) else str(error)
                 records.append({"verified": False, "failed_checks": "stored", "error": reason})
             labels.append({str(k): v.values.item() for k, v in row.coords.items() if not v.ndim})
             advance(1)
     unit = result["tau"].attrs.get("units", "") if "tau" in result else ""
+    records = [{k: v for k, v in each.items() if k not in labels[0]} for each in records]
     return result_dataset(labels, records, unit, stamp("verification"))

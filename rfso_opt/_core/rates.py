@@ -45,6 +45,10 @@ class Rates:
     def __getitem__(self, part: slice) -> "Rates":
         return Rates(self.access[part], self.backhaul_rf[part], self.backhaul_fso[part])
 
+    def copy(self) -> "Rates":
+        users = None if self.user_access is None else self.user_access.copy()
+        return Rates(self.access.copy(), self.backhaul_rf.copy(), self.backhaul_fso.copy(), users)
+
     def with_users(self, user_access: object) -> "Rates":
         users = as_floats("user_access", user_access, ndim=2)
         if len(users) != self.blocks or not np.allclose(users.sum(1), self.access, 1e-9, 0):

@@ -70,7 +70,7 @@ def fixed(rates: Rates, claim: Record) -> Assessment:
     residuals["one_share"] = float(np.ptp(claim["q"]))
     lam = float(np.clip(claim["lam"], 0, 1))
     terms = lam * q * rates.access + (1 - lam) * (1 - q) * rates.backhaul_rf
-    return Assessment(values | {"checked": "closed form"}, residuals, terms, 1 - lam)
+    return Assessment(values | {"lam": lam, "checked": "closed form"}, residuals, terms, 1 - lam)
 
 
 def delay_limited(rates: Rates, claim: Record) -> Assessment:
@@ -137,7 +137,8 @@ def fair(rates: Rates, claim: Record) -> Assessment:
     bound = float(terms.mean() + weights[-1] * rates.means[2])
     scale = reference_scale(rates, bound if rates.user_access.any(axis=0).all() else 0.0)
     values, residuals = _bracket(rates, claim, tau, bound, scale)
-    residuals["dual_domain"] = float(np.abs(duals - weights).max())
+    # At an optimum of 0 the bound tau ≥ 0 has a dual too, and the others may sum to more than 1.
+    residuals["dual_domain"] = float(np.abs(duals - weights * (1 if tau else duals.sum())).max())
     residuals["threshold"] = float((terms - q * heard - (1 - q) * sent).mean()) / scale
     values |= {"tau_per_user": tau / users, "lam": 1 - weights[-1]}
     values["checked"] = "weighted threshold rule and its dual bound"

@@ -80,8 +80,14 @@ def read_columns(path: Path, layout: dict[str, Any], rows: int) -> Columns:
                     flat = flat.flatten()
                 raw[name] = flat.to_numpy(zero_copy_only=False)
         else:
-            with xr.open_dataset(path, engine="h5netcdf") as stored:
-                raw = {name: stored[name].values for name in layout}
+            import h5py
+
+            # Opening through xarray would decode all sixty variables for each column read.
+            with h5py.File(path, "r") as file:
+                raw = {
+                    name: (file[name].asstr() if column["dtype"] == "object" else file[name])[()]
+                    for name, column in layout.items()
+                }
         return {n: raw[n].astype(c["dtype"]).reshape(rows, *c["shape"]) for n, c in layout.items()}
     except (OSError, ValueError, KeyError) as error:
         raise InputError(

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -112,17 +112,18 @@ class Table:
         numbers: list[int] = []
         values: list[list[Cell]] = [[] for _ in columns]
         width, titles = len(self.headings), [heading.text for heading in self.headings]
-        commented, last = [], []
+        commented, last, remarks = [], [], 0
         for number, cells, comment in self.grid.rows():
             if number <= self.start:
                 continue
             if comment:
+                remarks += bool(numbers)
                 if len(cells) == width and all(is_number(cells[c]) for c in columns):
                     commented.append(number)
                 continue
             if len(cells) != width:
                 cells = self._fitted(number, cells)
-            if not numbers and all(_UNIT_CELL.fullmatch(as_text(cells[c])) for c in columns[:1]):
+            if not numbers and _states_units(cells, columns[0]):
                 self._units.update({c: as_text(cells[c]).strip("()[]") for c in columns})
             elif cells == titles:
                 warn(f"{self.path}, row {number}: the header again; skipped")
@@ -138,6 +139,9 @@ class Table:
                 f"{self.path}, row {numbers[-1]}: {quote(summary[0])} marks a summary, not data; "
                 "remove the row"
             )
+        if width == 1 and numbers[-1] - numbers[0] >= len(numbers) + remarks:
+            gap = next(n + 1 for n, following in pairwise(numbers) if following > n + 1)
+            warn(f"{self.path}, row {gap}: blank; skipped, so the values after it move up a block")
         if commented:
             warn(f"{self.path}: data in row(s) {listing(commented)} are commented out; skipped")
         return numbers, values
@@ -177,6 +181,12 @@ class Table:
         return arrays
 
 
+def _states_units(cells: list[Cell], column: int) -> bool:
+    """A row of units under the header. A capital M is not metres: it marks a missing value."""
+    text = as_text(cells[column])
+    return bool(_UNIT_CELL.fullmatch(text)) and text != "M" and not any(map(is_number, cells))
+
+
 def _head(grid: Grid) -> list[Row]:
     rows: list[Row] = []
     # A wrong delimiter can fail here; with the right one, the error returns on the real reading.
@@ -210,7 +220,7 @@ def _unrecognised(
     cells = [cell for row in rows[first:] for cell in _trimmed(row.cells)]
     if width == 1 and not above and decimal is None and any("," in as_text(c) for c in cells):
         return None
-    fit = sum(map(is_number, cells)) / len(cells) + 1e-3 * (len(above) == width)
+    fit = sum(map(is_number, cells)) / len(cells) + 1e-3 * width * (len(above) == width)
     return fit, Table(path, grid, rows[first].number - 1, headings, decimal)
 
 

@@ -22,6 +22,8 @@ _TOLERANCES = {
 }
 _FIXED_OPTIONS: dict[str, dict[str, Any]] = {
     "ECOS": {"max_iters": 300},
+    # At its default, Clarabel gives up on a log objective from a few thousand blocks on.
+    "CLARABEL": {"min_switch_step_length": 1e-3},
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-9},
     "OSQP": {"max_iter": 200_000},
 }

@@ -17,6 +17,8 @@ from rfso_opt.lp._solvers import CVXPY_LOCK, INTEGER_SOLVERS, SOLVED, Solver, so
 from rfso_opt.lp._standard_form import StandardForm, as_problem
 
 DEFAULT_TIME_LIMIT = 10.0
+# Conic solvers stall before the accuracy that they reach on LPs.
+_NONLINEAR_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,11 @@ def solve_program(model: Program, name: str | None, time_limit: float | None = N
         problem = model._problem()
         if problem.is_mixed_integer():
             solver = integer_solver(name, time_limit)
-        else:
+        elif problem.is_lp():
             solver = Solver(solver_name(name), time_limit=time_limit)
+        else:
+            # ECOS fails on exponential cones beside many linear rows, so it is not the default.
+            solver = Solver(solver_name(name or "CLARABEL"), _NONLINEAR_TOLERANCE, time_limit)
         return (_solve_linear if problem.is_lp() else _solve_convex)(model, problem, solver)
 
 

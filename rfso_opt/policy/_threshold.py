@@ -71,7 +71,7 @@ class Ladder:
         def sign(listening: int) -> int:
             arrival, departure = self._flows_of(listening, fso)
             slack = _BALANCED * departure
-            return (arrival > departure + slack) - (arrival < departure - slack)
+            return int(arrival > departure + slack) - int(arrival < departure - slack)
 
         def where_slope_reaches(level: int) -> float:
             count = bisect_left(range(len(self._arrival)), level, key=sign)

@@ -227,6 +227,7 @@ class SamplingGaps(WithReference):
         "bias": ("bias of the optimum of B blocks, relative", "1"),
         "loss": ("out-of-sample loss of the fitted lambda, relative", "1"),
         "lam_error": ("error of the fitted lambda", "1"),
+        "half_width": ("half the 95% interval of tau, relative", "1"),
         "covered": ("the 95% interval holds the reference optimum", "1"),
     }
     fits = (("bias", "blocks"), ("loss", "blocks"), ("lam_error", "blocks"))
@@ -244,6 +245,7 @@ class SamplingGaps(WithReference):
             "bias": reference.relative(sample.tau - unbiased),
             "loss": reference.relative(reference.tau - achieved),
             "lam_error": abs(sample.rule.lam - reference.rule.lam),
+            "half_width": reference.relative(sample.half_width),
             "covered": float(abs(sample.tau - reference.tau) <= sample.half_width),
         }
 

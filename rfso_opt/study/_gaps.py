@@ -100,7 +100,7 @@ def _summaries(study: Kind, samples: dict[str, Floats], unit: str) -> dict[str, 
 
 
 def _ergodic(
-    study: WithReference, reference: Record, losses: Any, unit: str
+    study: WithReference, reference: Record, samples: dict[str, Floats], unit: str
 ) -> dict[str, xr.Variable]:
     tau, half = reference["tau"], reference["half_width"]
     variables = {
@@ -112,8 +112,8 @@ def _ergodic(
     if isinstance(study, SamplingGaps):
         # Both the interval's width and the loss fall as 1/√B.
         wanted = np.array(study.accuracies)
-        for_tau = study.reference_blocks * (half / (tau or 1.0) / wanted) ** 2
-        for_loss = (np.mean(losses.values * np.sqrt(study.blocks)) / wanted) ** 2
+        for_tau = study.blocks[-1] * np.nanmean(samples["half_width"][-1] ** 2) / wanted**2
+        for_loss = (np.nanmean(samples["loss"].T * np.sqrt(study.blocks)) / wanted) ** 2
         variables |= {
             "accuracy": described("accuracy", wanted, "relative accuracy"),
             "blocks_needed": described(
@@ -197,7 +197,7 @@ def gaps(
     unit = PER_SYMBOL if origin.scenario else UNSTATED
     variables = _summaries(study, samples, unit)
     if isinstance(study, WithReference):
-        variables |= _ergodic(study, reference, variables.get("loss_mean"), unit)
+        variables |= _ergodic(study, reference, samples, unit)
     variables |= {
         "verified": described((), not reasons, "every replication ran, on a certified optimum"),
         "failed": described((), len(reasons), "replications that failed"),

@@ -69,7 +69,7 @@ def _grid_values(key: str, given: list[Any] | Range) -> list[Any]:
             raise InputError(f"sweep.{key}: a range needs a count")
         shares = (step / max(given.count - 1, 1) for step in range(given.count))
         given = [float(f"{given.at(share):.12g}") for share in shares]
-    if max(Counter(map(json.dumps, given)).values()) > 1:
+    if len({json.dumps(v) if isinstance(v, list | dict) else v for v in given}) < len(given):
         raise InputError(f"sweep.{key}: a value is listed twice")
     return given
 

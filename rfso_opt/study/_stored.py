@@ -145,7 +145,7 @@ def remake(source: xr.Dataset | PathLike, number: int = 0) -> xr.Dataset:
         }
         return xr.Dataset(variables, attrs=stamp("instance"))
     result = source if isinstance(source, xr.Dataset) else load_file(source)
-    if "scenario" not in result.dims or "blocks" not in result.data_vars or "tau" not in result:
+    if "scenario" not in result.dims or "formulation" not in result.variables:
         raise InputError("remake takes a result of solve or sweep, or an export's folder")
     row = result.isel(
         scenario=whole_number("the scenario", number, 0, result.sizes["scenario"] - 1)
