@@ -46,7 +46,6 @@ def draw(table, out):
         by_delay.plot(delays[policy], rows.share, **style)
     by_size.set(xlabel="buffer size (bit/symbol)", ylabel="delivered throughput / τ", xscale="log")
     by_delay.set(xlabel="mean delay (blocks)")
-    by_delay.set_xscale("symlog", linthresh=1)
     by_size.legend(fontsize="small")
     for ax in (by_size, by_delay):
         ax.grid(color="0.9")

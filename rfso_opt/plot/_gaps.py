@@ -44,7 +44,7 @@ def _series(ax: Any, study: xr.Dataset, measure: str, x: str, name: str, index: 
     )
     if np.isfinite(exponent := float(study.get(f"{measure}_{x}_exponent", np.nan))):
         half = float(study[f"{measure}_{x}_exponent_ci_high"]) - exponent
-        name += f", slope {exponent:.2f} ± {half:.2f}".replace("-", "−")
+        name += f", slope {exponent:z.2f} ± {half:.2f}".replace("-", "−")
     colour, mean = COLOURS[index % len(COLOURS)], np.maximum(mean, _FLOOR)
     ax.plot(
         study[x],
@@ -55,7 +55,7 @@ def _series(ax: Any, study: xr.Dataset, measure: str, x: str, name: str, index: 
         label=name,
     )
     # An interval that reaches zero has no lower end on this scale; it is cut a decade down.
-    ends = (np.maximum(end, mean / 10) for end in (low, high))
+    ends = (np.maximum(end, np.maximum(mean / 10, _FLOOR)) for end in (low, high))
     ax.fill_between(study[x], *ends, color=colour, alpha=0.2, linewidth=0)
 
 
@@ -80,7 +80,5 @@ def gaps(result: xr.Dataset, ax: Any = None, *, measure: str | None = None) -> A
     ax.set(xscale="log", yscale="log", xlabel=label_of(study[x]))
     ax.set_ylabel(with_unit(title, study[chosen].attrs["units"]))
     ax.set_title(", ".join(f"{axis} = {study[axis].item():g}" for axis in held), fontsize="small")
-    legend(
-        ax, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=1 if len(by_measure) > 1 else 2
-    )
+    legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2 if lines == "buffer" else 1)
     return ax

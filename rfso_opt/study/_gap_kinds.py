@@ -95,8 +95,8 @@ class Kind(Table):
     def measure(self, sample: Sample, reference: Sample | None) -> Record:
         raise NotImplementedError
 
-    def fit_from(self, measure: str) -> float:
-        """Where on its axis a measure's power law is fitted from."""
+    def fit_from(self) -> float:
+        """Where on their axis the power laws are fitted from."""
         return 0.0
 
 
@@ -193,9 +193,9 @@ class IterationGaps(Kind):
         steps = np.unique(np.rint(np.geomspace(1, self.iterations, 31)).astype(int))
         return {"blocks": self.blocks, "rule": self.rules, "iteration": steps.tolist()}
 
-    def fit_from(self, measure: str) -> float:
-        # The average achieves nothing until λ has reached the blocks' thresholds.
-        return math.sqrt(self.iterations) if measure == "primal_gap" else 0.0
+    def fit_from(self) -> float:
+        # The first iterations only bring λ to where the blocks' thresholds are.
+        return math.sqrt(self.iterations)
 
     def measure(self, sample: Sample, reference: Sample | None) -> Record:
         ladder, steps = Ladder(sample.rates), np.array(self.axes()["iteration"])

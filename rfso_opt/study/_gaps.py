@@ -85,7 +85,7 @@ def _summaries(study: Kind, samples: dict[str, Floats], unit: str) -> dict[str, 
     for name, axis in study.fits:
         others = tuple(each for each in axes if each != axis)
         x = np.array(axes[axis], float)
-        tail = x >= study.fit_from(name)
+        tail = x >= study.fit_from()
         arranged = variables[name].transpose(*others, axis, "replication").values[..., tail, :]
         fitted = np.empty((3, *arranged.shape[:-2]))
         floor = _ROUNDING * (

@@ -24,7 +24,8 @@ def power_law(x: Floats, samples: Floats, floor: float = 0.0) -> tuple[float, fl
     """The exponent p of |mean| ∝ x^p for samples (x, replication), with a jackknife interval.
 
     The jackknife leaves out whole replications, so points may share their random numbers. Points
-    whose mean is not above `floor` are left out; NaN if fewer than two remain.
+    whose mean is not above `floor` are left out; NaN if fewer than two remain, or if they miss
+    the line by over a factor of two (RMS): that is no power law.
     """
     samples = samples[:, np.isfinite(samples).all(axis=0)]
     count = samples.shape[1]
@@ -35,6 +36,9 @@ def power_law(x: Floats, samples: Floats, floor: float = 0.0) -> tuple[float, fl
     usable = (means > floor).all(axis=1) & np.isfinite(x)
     if usable.sum() < 2:
         return np.nan, np.nan, np.nan
-    slopes = np.polyfit(np.log(x[usable]), np.log(means[usable]), 1)[0]
+    log_x, log_means = np.log(x[usable]), np.log(means[usable])
+    slopes, intercepts = np.polyfit(log_x, log_means, 1)
+    if np.std(log_means[:, 0] - slopes[0] * log_x - intercepts[0]) > np.log(2):
+        return np.nan, np.nan, np.nan
     half = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * slopes[1:].var())
     return slopes[0], slopes[0] - half, slopes[0] + half

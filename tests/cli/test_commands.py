@@ -128,7 +128,8 @@ def test_the_starter_files_work_and_list_every_default(cli):
 )
 def test_heavy_imports_wait_until_they_are_needed(cli, command, unwanted):
     cli("solve", "--blocks", 9, "--out", "r.nc")
-    code = f"import sys; from rfso_opt.cli._main import run; sys.exit(run({command.split()}) or any(map(sys.modules.get, {unwanted.split()})))"
+    code = "import sys; from rfso_opt.cli._main import run\n"
+    code += f"sys.exit(run({command.split()}) or any(map(sys.modules.get, {unwanted.split()})))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 

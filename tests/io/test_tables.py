@@ -179,7 +179,6 @@ def test_other_names_and_separate_files(here):
         ("nan\n1\n", "row 1"),
         ("4o\n1\n", "row 1"),
         ("1,5\n2,5\n", "--decimal ,"),
-        ,
     ],
 )
 def test_a_bare_series_is_not_misread(here, content, message):

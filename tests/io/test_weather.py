@@ -26,12 +26,16 @@ FORMATS = {
     "ASOS": (
         "#DEBUG: x\nstation,valid,vsby\nXYZ,2020-01-01 00:51,10.00\nXYZ,2020-01-01 01:51,M\n"
         "XYZ,2020-01-01 02:51,0.00\nXYZ,2020-01-01 03:06,0.25\n",
-        [10 * MILE, 0, MILE / 4], [1, 0.25, 1], 1,
+        [10 * MILE, 0, MILE / 4],
+        [1, 0.25, 1],
+        1,
     ),
     "METAR, newest first": (
         "No errors\n3 results\nstation_id,observation_time,visibility_statute_mi\n"
         "K,2020-01-01T02:00:00Z,10+\nK,2020-01-01T01:00:00Z,1 3/4SM\nK,2020-01-01T00:00:00Z,M1/4\n",
-        [10 * MILE, 1.75 * MILE, MILE / 4], [1, 1, 1], 0,
+        [10 * MILE, 1.75 * MILE, MILE / 4],
+        [1, 1, 1],
+        0,
     ),
     "ISD": (
         '"STATION","DATE","REPORT_TYPE","CIG","VIS"\n'
@@ -40,44 +44,79 @@ FORMATS = {
         '"1","2020-01-01T01:00:00","FM-15","99999,9,9,Y","999999,9,9,9"\n'
         '"1","2020-01-01T02:00:00","FM-15","99999,9,9,N","999999,9,9,9"\n'
         '"1","2020-01-01T03:00:00","FM-15","99999,9,9,N","000100,3,N,1"\n',
-        [16.093, 10], [1, 1], 2,
+        [16.093, 10],
+        [1, 1],
+        2,
     ),
-    "ISD, fixed width": (isd("01010000", 800) + isd("01010100", 999999) + isd("01010200", 50), [0.8, 0.05], [1, 1], 1),
+    "ISD, fixed width": (
+        isd("01010000", 800) + isd("01010100", 999999) + isd("01010200", 50),
+        [0.8, 0.05],
+        [1, 1],
+        1,
+    ),
     "LCD": (
         "STATION,DATE,REPORT_TYPE,HourlyVisibility,REPORT_TYPE\n1,2020-01-01T00:00:00,FM-15,2.00V,x\n"
         "1,2020-01-01T01:00:00,FM-12,,x\n1,2020-01-01T01:00:00,FM-15,0.50s,x\n1,2020-01-01T02:00:00,FM-15,*,x\n",
-        [2 * MILE, MILE / 2], [1, 1], 1,
+        [2 * MILE, MILE / 2],
+        [1, 1],
+        1,
     ),
     "Environment Canada": (
         '"Station Name","Date/Time (LST)","Time (LST)","Visibility (km)","Visibility Flag"\n'
         '"A","2020-01-01 00:00","00:00","24.1",""\n"A","2020-01-01 01:00","01:00","","M"\n',
-        [24.1], [1], 1,
+        [24.1],
+        [1],
+        1,
     ),
     "Environment Canada, French": (
-        '"Date/Heure (HNL)","Visibilité (km)"\n"2020-01-01 00:00","24,1"\n"2020-01-01 01:00","0,2"\n',
-        [24.1, 0.2], [1, 1], 0,
+        '"Date/Heure (HNL)","Visibilité (km)"\n'
+        '"2020-01-01 00:00","24,1"\n"2020-01-01 01:00","0,2"\n',
+        [24.1, 0.2],
+        [1, 1],
+        0,
     ),
     "DWD, with a gap": (
-        "STATIONS_ID;MESS_DATUM;V_VV_I;V_VV;eor\n  7;2018120300; P; 15000;eor\n  7;2018120301; P;  -999;eor\n"
+        "STATIONS_ID;MESS_DATUM;V_VV_I;V_VV;eor\n"
+        "  7;2018120300; P; 15000;eor\n  7;2018120301; P;  -999;eor\n"
         "  7;2018120302; P;   200;eor\n  7;2018120312; P;  9999;eor\n",
-        [15, 0.2, 9.999], [1, 3, 1], 8,
+        [15, 0.2, 9.999],
+        [1, 3, 1],
+        8,
     ),
     "TMY3": (
         '1,"TOWN",AK,-9.0,55,-160,7\nDate (MM/DD/YYYY),Time (HH:MM),Hvis (m),Hvis source\n'
         "01/31/1997,23:00,-9900,?\n01/31/1997,24:00,7777,A\n02/01/1981,01:00,400,A\n",
-        [160, 0.4], [1, 1], 1,
+        [160, 0.4],
+        [1, 1],
+        1,
     ),
     "EPW": (epw(777.7, 9999, 0.3), [160, 0.3], [1, 1], 1),
     "date and time apart": (
-        "Date;Time;Visibility [km]\n31.01.2020;23:00;CAVOK\n31.01.2020;24:00;1,5\n01.02.2020;02:00;2\n",
-        [10, 1.5, 2], [1, 2, 1.5], 0,
+        "Date;Time;Visibility [km]\n"
+        "31.01.2020;23:00;CAVOK\n31.01.2020;24:00;1,5\n01.02.2020;02:00;2\n",
+        [10, 1.5, 2],
+        [1, 2, 1.5],
+        0,
     ),
-    "clock in parts": ("year,month,day,hour,visibility_m\n2020,1,1,0,100\n2020,1,1,2,200\n", [0.1, 0.2], [2, 2], 0),
+    "clock in parts": (
+        "year,month,day,hour,visibility_m\n2020,1,1,0,100\n2020,1,1,2,200\n",
+        [0.1, 0.2],
+        [2, 2],
+        0,
+    ),
     "daylight saving": (
-        "time,vis (mi)\n2020-03-08T01:00-05:00,1\n2020-03-08T03:00-04:00,1\n", [MILE, MILE], [1, 1], 0,
+        "time,vis (mi)\n2020-03-08T01:00-05:00,1\n2020-03-08T03:00-04:00,1\n",
+        [MILE, MILE],
+        [1, 1],
+        0,
     ),
-    "American": ("Date/Time,Visibility (km)\n1/13/20 11:00 AM,1\n1/13/20 1:00 PM,2\n", [1, 2], [2, 2], 0),
-}  # fmt: skip
+    "American": (
+        "Date/Time,Visibility (km)\n1/13/20 11:00 AM,1\n1/13/20 1:00 PM,2\n",
+        [1, 2],
+        [2, 2],
+        0,
+    ),
+}
 
 
 @pytest.mark.parametrize("name", FORMATS)

@@ -68,6 +68,11 @@ def test_intervals_of_means_and_exponents_cover_about_95_percent():
     assert np.mean((fits[:, 1] < -0.5) & (fits[:, 2] > -0.5)) == pytest.approx(0.95, abs=0.025)
 
 
+def test_no_exponent_is_reported_for_what_is_no_power_law():
+    x = np.array([1.0, 3, 10, 30])
+    assert np.isnan(power_law(x, np.exp(-x)[:, None] * [1, 1.1, 0.9])).all()
+
+
 def test_integrality_against_brute_force_and_its_bound(monkeypatch):
     def same(blocks, seed):
         return exponential(blocks, 0)

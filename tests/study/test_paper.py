@@ -27,7 +27,7 @@ def test_the_claims_about_each_curve(figure, distance):
     assert ((curve.case == "fso_suffices").values == clear).all()
     np.testing.assert_allclose(curve.lam[clear], 1, atol=1e-7)
     np.testing.assert_allclose(proposed[clear], mixed[clear], rtol=1e-8)
-    # Above it, mixed RF/FSO relaying falls to zero; the proposed protocol falls to a positive floor.
+    # Above it, mixed RF/FSO relaying falls to zero; the proposed protocol to a positive floor.
     assert (proposed[~clear] > mixed[~clear]).all()
     assert (np.diff(mixed[~clear]) < 0).all()
     assert mixed[-1] < 1e-6
