@@ -17,6 +17,7 @@ from rfso_opt.io._grids import Cell, Grid, Row, open_grids
 from rfso_opt.io._numbers import is_number, parse_numbers
 
 _HEAD_ROWS = 200
+_FULL_WIDTH = str.maketrans("（）［］／", "()[]/")
 _UNIT_IN_BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
 _UNIT_AS_SUFFIX = re.compile(
     r"(.+?)(?:[ _,/]+| in )([kmg]?bps|[kmg]?bits?/s(?:ymbol)?|km|m|mi|miles|met(?:er|re)s|ft)",
@@ -49,7 +50,8 @@ class Heading:
     @classmethod
     def of(cls, cell: Cell) -> "Heading":
         text = as_text(cell)
-        match = _UNIT_IN_BRACKETS.fullmatch(text) or _UNIT_AS_SUFFIX.fullmatch(text)
+        plain = text.translate(_FULL_WIDTH)
+        match = _UNIT_IN_BRACKETS.fullmatch(plain) or _UNIT_AS_SUFFIX.fullmatch(plain)
         return (
             cls(text, key_of(match[1]), match[2].strip()) if match else cls(text, key_of(text), "")
         )
@@ -62,13 +64,14 @@ class Heading:
 
 @dataclass(frozen=True)
 class Table:
-    """A grid whose data begin after row `start`."""
+    """A grid whose data begin after row `start`. `doubtful` rows above it hold numbers too."""
 
     path: Path
     grid: Grid
     start: int
     headings: list[Heading]
     decimal: str | None = None
+    doubtful: tuple[int, ...] = ()
     _units: dict[int, str] = field(default_factory=dict)
 
     def find(self, *names: str) -> int | None:
@@ -142,6 +145,8 @@ class Table:
         if width == 1 and numbers[-1] - numbers[0] >= len(numbers) + remarks:
             gap = next(n + 1 for n, following in pairwise(numbers) if following > n + 1)
             warn(f"{self.path}, row {gap}: blank; skipped, so the values after it move up a block")
+        if self.doubtful and not any(titles):
+            warn(f"{self.path}: row(s) {listing(self.doubtful)} are taken for a title; skipped")
         if commented:
             warn(f"{self.path}: data in row(s) {listing(commented)} are commented out; skipped")
         return numbers, values
@@ -220,8 +225,12 @@ def _unrecognised(
     cells = [cell for row in rows[first:] for cell in _trimmed(row.cells)]
     if width == 1 and not above and decimal is None and any("," in as_text(c) for c in cells):
         return None
-    fit = sum(map(is_number, cells)) / len(cells) + 1e-3 * width * (len(above) == width)
-    return fit, Table(path, grid, rows[first].number - 1, headings, decimal)
+    # A row above the table that holds a number may be data that went wrong.
+    titles = [rows[i] for i in numeric if i < first - (len(above) == width)]
+    fit = sum(map(is_number, cells)) / (len(cells) + sum(len(row.cells) for row in titles))
+    fit += 1e-3 * width * (len(above) == width)
+    doubtful = tuple(row.number for row in titles)
+    return fit, Table(path, grid, rows[first].number - 1, headings, decimal, doubtful)
 
 
 def open_table(
@@ -241,7 +250,8 @@ def open_table(
             if points := score(headings):
                 fits = below is not None and len(_trimmed(below.cells)) <= len(headings)
                 has_data = below is not None and any(map(is_number, below.cells))
-                rank = points, not row.comment, fits, has_data, len(headings)
+                # Spaces also stand inside headings, so they separate only if nothing else does.
+                rank = points, not row.comment, fits, has_data, grid.delimiter != " ", len(headings)
                 ranked.append((rank, Table(path, grid, row.number, headings, decimal)))
     if not ranked:
         outlines = (_unrecognised(path, grid, head, decimal) for grid, head in heads)

@@ -40,9 +40,11 @@ def _year_first(texts: list[str], order: str | None, locate: Callable[[int], str
 def _from_numbers(texts: list[str]) -> Any:
     """Compact stamps such as 2018120300, spreadsheet day numbers, or Unix seconds."""
     numbers = np.array(texts, dtype=float)
-    layout = _COMPACT.get(len(texts[0]))
-    if layout and 1850 <= int(texts[0][:4].replace(".", "0")) <= 2200:
-        return pd.to_datetime(texts, format=layout, errors="coerce", utc=True)
+    # Spreadsheets and pandas may have saved a stamp as 2018120300.0 or 2.0181203E+09.
+    digits = [f"{number:.15g}" for number in numbers]
+    layout = _COMPACT.get(len(digits[0]))
+    if layout and digits[0].isdecimal() and 1850 <= int(digits[0][:4]) <= 2200:
+        return pd.to_datetime(digits, format=layout, errors="coerce", utc=True)
     if numbers.min() > 1e4 and numbers.max() < 1e5:
         return pd.to_datetime(np.rint((numbers - 25569) * 86400), unit="s", utc=True)
     plausible = (numbers > 1e8) & (numbers < 5e9)
@@ -51,7 +53,7 @@ def _from_numbers(texts: list[str]) -> Any:
 
 def parse_times(texts: list[str], order: str | None, locate: Callable[[int], str]) -> Any:
     """A DatetimeIndex in UTC; a stamp without a zone is taken as it stands."""
-    if all(re.fullmatch(r"\d+(\.\d+)?", text) for text in texts):
+    if all(re.fullmatch(r"\d+(\.\d+)?([eE]\+?\d+)?", text) for text in texts):
         times = _from_numbers(texts)
     else:
         dated = _year_first(texts, order, locate)

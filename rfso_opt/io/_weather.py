@@ -123,20 +123,29 @@ def _stamp(parts: list[str]) -> str:
     return f"{date} {clock}"
 
 
+def _station_key(name: str) -> str:
+    return key_of(name.removesuffix(".0")).lstrip("0")
+
+
 def _station_rows(
-    path: Path, stations: list[list[str]], wanted: str | None, count: int
+    path: Path, stations: list[list[str]], wanted: str | None, rows: list[int]
 ) -> list[int]:
-    names = list(dict.fromkeys(stations[0])) if stations else []
+    """Positions of the wanted station's rows; `stations` holds each column that names one."""
+    if stations and any(stations[0]) and not all(stations[0]):
+        raise InputError(
+            f"{path}, row {rows[stations[0].index('')]}: names no station; fill it in or remove it"
+        )
+    names = (
+        list({_station_key(n): n for n in dict.fromkeys(stations[0])}.values()) if stations else []
+    )
     if wanted is None:
         if len(names) > 1:
             raise InputError(
                 f"{path}: has the stations {listing(names)}; choose one with --station"
             )
-        return list(range(count))
+        return list(range(len(rows)))
     for column in stations:
-        matching = {
-            name for name in set(column) if key_of(name).lstrip("0") == key_of(wanted).lstrip("0")
-        }
+        matching = {name for name in set(column) if _station_key(name) == _station_key(wanted)}
         if matching:
             return [i for i, name in enumerate(column) if name in matching]
     known = f"it has {listing(names)}" if names else "it has no station column"
@@ -220,7 +229,7 @@ def read_weather(
     wanted = list(dict.fromkeys([visibility, *timing, *places, *kinds, *ceilings]))
     rows, cells = table.cells(wanted)
     text = {index: list(map(as_text, each)) for index, each in zip(wanted, cells, strict=True)}
-    keep = _station_rows(path, [text[index] for index in places], station, len(rows))
+    keep = _station_rows(path, [text[index] for index in places], station, rows)
     # NOAA's daily and monthly summaries sit among the reports, and are none.
     keep = [i for i in keep if not any(text[k][i] in ("SOD", "SOM") for k in kinds)]
     if not keep:

@@ -12,7 +12,8 @@ _MAX_BYTES = 20e6
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    text = read_text(existing_file(path, _MAX_BYTES))
+    # Text copied from a web page brings no-break spaces, which TOML does not count as spaces.
+    text = read_text(existing_file(path, _MAX_BYTES)).replace("\u00a0", " ")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

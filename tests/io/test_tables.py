@@ -187,6 +187,20 @@ def test_a_bare_series_is_not_misread(here, content, message):
         ro.read_rates(access="x.txt", backhaul_rf="x.txt", backhaul_fso="x.txt")
 
 
+def test_a_spoiled_first_row_is_not_dropped_silently(here):
+    (here / "x.txt").write_text("about 1\t3\n2\t4\n3\t5\n")
+    files = dict.fromkeys(("access", "backhaul_rf", "backhaul_fso"), "x.txt:2")
+    assert ro.read_rates(**files).access.values.tolist() == [3, 4, 5]
+    (here / "x.txt").write_text("about 1 3\n2 4\n3 5\n")
+    with pytest.warns(ro.InputWarning, match=r"row\(s\) 1 are taken for a title"):
+        assert ro.read_rates(**files).access.values.tolist() == [4, 5]
+
+
+def test_full_width_brackets_hold_a_unit(tmp_path):
+    header = "access（Mbit/s）,backhaul_rf（Mbit/s）,backhaul_fso（Mbit/s）\n"
+    assert read(tmp_path, CLEAN.replace(HEADER, header)).access.units == "Mbit/s"
+
+
 def test_a_hole_in_a_bare_series_is_pointed_out(here):
     (here / "x.txt").write_text("1\n\n2\n")
     with pytest.warns(ro.InputWarning, match="row 2: blank"):

@@ -98,6 +98,19 @@ FORMATS = {
         [1, 2, 1.5],
         0,
     ),
+    "tabs, with spaces in the headings": (
+        "Date/Time\tDew Point Temp (C)\tVisibility (km)\tVisibility flag\n"
+        "2020-01-01 00:00\t3\t8\tA\n2020-01-01 02:00\t3\t0.5\tA\n",
+        [8, 0.5],
+        [2, 2],
+        0,
+    ),
+    "stamps and stations saved as floats": (
+        "STATIONS_ID,MESS_DATUM,V_VV\n007,2018120300.0,200\n7.0,2.018120302E+09,300\n",
+        [0.2, 0.3],
+        [2, 2],
+        0,
+    ),
     "clock in parts": (
         "year,month,day,hour,visibility_m\n2020,1,1,0,100\n2020,1,1,2,200\n",
         [0.1, 0.2],
@@ -143,6 +156,7 @@ def test_formats(tmp_path, name, encoding):
             "AAA, BBB.*--station",
             {"station": "bbb"},
         ),
+        ("origin,valid,vsby\nAAA,2020-01-01,1\n,2020-01-02,2\n", "row 3.*no station", None),
         ("time,range (km)\n2020-01-01,1\n", "--column", {"column": "range"}),
         ("time,vsby,Visibility (km)\n2020-01-01,1,2\n", "several.*--column", {"column": "vsby"}),
         ("time,vsby\n01/02/2020 10:00,1\n", "row 2.*--date-order", {"date_order": "dmy"}),

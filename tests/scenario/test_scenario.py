@@ -67,7 +67,7 @@ def test_visibility_models(model, expected):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_files_as_people_save_them(tmp_path, encoding):
-    text = '# café\r\nweather = "Heavy Fog"\r\n[relay]\r\ndetector = "MMSE-SIC"\r\n'
+    text = '# café\r\nweather =\xa0"Heavy Fog"\r\n[relay]\r\ndetector = "MMSE-SIC"\r\n'
     (tmp_path / "s.toml").write_bytes(text.encode(encoding))
     expected = ro.Scenario(weather="heavy_fog", relay={"detector": "mmse_sic"})
     assert ro.Scenario.from_toml(tmp_path / "s.toml") == expected
