@@ -1,7 +1,6 @@
 """An export's spec, and the making of one labelled instance from it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
@@ -14,7 +13,8 @@ from rfso_opt._api._results import rate_arrays
 from rfso_opt._api._solve import Options, solve_record
 from rfso_opt._core.errors import InputError, SolverError
 from rfso_opt._core.rates import Floats, Rates, Record
-from rfso_opt.channel._links import access_link, backhaul_link, fso_link
+from rfso_opt.channel._batches import rf_rates
+from rfso_opt.channel._links import AccessLink, BackhaulLink, access_link, backhaul_link, fso_link
 from rfso_opt.channel._sampling import Sampler, fso_fading, hold
 from rfso_opt.channel._streams import INSTANCE, PARAMETERS, derived_seed, stream
 from rfso_opt.checks._certificate import certify
@@ -172,41 +172,46 @@ class _Draft:
     number: int
     scenario: Scenario
     sampler: Sampler
+    access: AccessLink
+    backhaul: BackhaulLink
 
 
 def _draft(spec: ExportSpec, number: int) -> _Draft:
     seed = spec.seed_of(number)
-    return _Draft(number, spec.scenario_of(seed), Sampler(seed, spec.blocks))
+    scenario = spec.scenario_of(seed)
+    links = access_link(scenario), backhaul_link(scenario)
+    return _Draft(number, scenario, Sampler(seed, spec.blocks), *links)
 
 
-def _finished(spec: ExportSpec, draft: _Draft, *links: Floats) -> Record:
-    rates, scenario, seed = Rates(*links), draft.scenario, draft.sampler.seed
+def _finished(spec: ExportSpec, draft: _Draft, access: Floats | None, rf: Floats | None) -> Record:
+    scenario, sampler = draft.scenario, draft.sampler
+    rates = Rates(
+        sampler.access(draft.access) if access is None else access,
+        sampler.backhaul(draft.backhaul) if rf is None else rf,
+        sampler.fso(fso_link(scenario)),
+    )
     record = {
         "instance": draft.number,
-        "seed": str(seed),
+        "seed": str(sampler.seed),
         **coordinates(scenario),
         **rate_arrays(rates),
     }
     if spec.channels:
-        record |= _channels(scenario, draft.sampler)
-    return record | _labels(
-        spec, rates, Origin.sampled(scenario, seed), spec.is_audited(draft.number)
-    )
+        record |= _channels(scenario, sampler)
+    origin = Origin.sampled(scenario, sampler.seed)
+    return record | _labels(spec, rates, origin, spec.is_audited(draft.number))
 
 
 def make_instances(spec: ExportSpec, numbers: range) -> list[Record | Failure]:
-    """Instances with their features and certified labels; each depends on its number alone.
-
-    Each step runs over all instances before the next, which keeps its code in the cache.
-    """
-    drafts = [attempt(_draft, spec, number) for number in numbers]
-    samplers: tuple[Callable[[_Draft], Floats], ...] = (
-        lambda draft: draft.sampler.access(access_link(draft.scenario)),
-        lambda draft: draft.sampler.backhaul(backhaul_link(draft.scenario)),
-        lambda draft: draft.sampler.fso(fso_link(draft.scenario)),
-    )
-    links = [[attempt(sample, draft) for draft in drafts] for sample in samplers]
-    return [attempt(_finished, spec, *parts) for parts in zip(drafts, *links, strict=True)]
+    """Instances with their features and certified labels; each depends on its number alone."""
+    made = {number: attempt(_draft, spec, number) for number in numbers}
+    drafts = [each for each in made.values() if not isinstance(each, Failure)]
+    seeds = [draft.sampler.seed for draft in drafts]
+    access = rf_rates(seeds, [draft.access for draft in drafts], spec.blocks)
+    rf = rf_rates(seeds, [draft.backhaul for draft in drafts], spec.blocks)
+    for draft, *links in zip(drafts, access, rf, strict=True):
+        made[draft.number] = attempt(_finished, spec, draft, *links)
+    return list(made.values())
 
 
 def as_columns(records: list[Record]) -> dict[str, np.ndarray[Any, Any]]:

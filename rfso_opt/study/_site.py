@@ -74,6 +74,13 @@ class _Weathers:
         return not isinstance(record, Failure) and bool(record["verified"])
 
 
+def _at_visibilities(scenario: Scenario, visibilities: Floats) -> list[Scenario]:
+    """The reader has checked the values, and validating thousands of scenarios takes a second."""
+    weather = scenario.replace({"weather.visibility_km": 0}).weather
+    weathers = (weather.model_copy(update={"visibility_km": km}) for km in visibilities.tolist())
+    return [scenario.model_copy(update={"weather": each}) for each in weathers]
+
+
 def _held(throughput: Floats, hours: Floats, availability: float) -> float:
     """The most that is reached in this share of the time; NaN if the rest is under an hour."""
     allowed = hours.sum() * (1 - availability) * (1 + 1e-9)
@@ -134,7 +141,7 @@ def site(
     sampler = Sampler(check_seed(seed), check_blocks(blocks), cores())
     record = read_weather(weather, column, unit, station, time_column, date_order, sheet, decimal)
     visibilities, index = np.unique(record.visibility_km, return_inverse=True)
-    scenarios = [scenario.replace({"weather.visibility_km": km}) for km in visibilities]
+    scenarios = _at_visibilities(scenario, visibilities)
     links = [fso_link(each) for each in scenarios]
     with (
         track("Solving weathers", len(links), show=progress) as advance,

@@ -1,0 +1,129 @@
+"""The RF links of many short samples in one compiled call, bit for bit as `Sampler` gives them.
+
+A short sample's kernels return so soon that threads spend their time handing over Python's global
+lock. One long call leaves it free for the other threads.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfso_opt._core.jit import inline, kernel
+from rfso_opt._core.rates import Floats
+from rfso_opt.channel._detection import decoded
+from rfso_opt.channel._fading import rice_tiles
+from rfso_opt.channel._links import AccessLink, BackhaulLink
+from rfso_opt.channel._sampling import hold
+from rfso_opt.channel._streams import ACCESS, BACKHAUL, CHUNK, Words, stream
+from rfso_opt.channel._tiles import LANES
+from rfso_opt.channel._waterfilling import waterfilling
+
+
+@inline
+def _next_words(state: Words, words: Words) -> None:
+    """NumPy's SFC64, which compiled code cannot call at this speed."""
+    a, b, c, counter = state[0], state[1], state[2], state[3]
+    for i in range(len(words)):
+        word = words[i] = a + b + counter
+        rotated = c << np.uint64(24) | c >> np.uint64(40)
+        a, b, c = b ^ b >> np.uint64(11), c + (c << np.uint64(3)), rotated + word
+        counter += np.uint64(1)
+    state[0], state[1], state[2], state[3] = a, b, c, counter
+
+
+@kernel
+def _next_tile(state: Words, receivers: int, rice_factor: float, amplitude: Floats) -> Floats:
+    words = np.empty((1, receivers * len(amplitude), 2, LANES), np.uint64)
+    _next_words(state, words.reshape(-1))
+    return rice_tiles(words, rice_factor, amplitude)
+
+
+@kernel
+def _decoded(
+    states: Words,
+    tiles: int,
+    receivers: int,
+    rice_factors: Floats,
+    amplitudes: Floats,
+    needed: Floats,
+    ridge: float,
+    cancel: bool,
+) -> NDArray[np.bool_]:
+    done = np.empty((len(states), tiles * LANES, amplitudes.shape[1]), np.bool_)
+    for i in range(len(states)):
+        for start in range(0, tiles * LANES, LANES):
+            tile = _next_tile(states[i], receivers, rice_factors[i], amplitudes[i])
+            part = decoded(tile, needed[i], ridge, cancel)
+            for lane, user in np.ndindex(part.shape):
+                done[i, start + lane, user] = part[lane, user]
+    return done
+
+
+@kernel
+def _capacities(
+    states: Words, tiles: int, receivers: int, rice_factors: Floats, amplitudes: Floats
+) -> Floats:
+    capacity = np.empty((len(states), tiles * LANES))
+    for i in range(len(states)):
+        for start in range(0, tiles * LANES, LANES):
+            part = waterfilling(_next_tile(states[i], receivers, rice_factors[i], amplitudes[i]))
+            for lane in range(LANES):
+                capacity[i, start + lane] = part[lane]
+    return capacity
+
+
+def _states(seeds: Sequence[int], link: int) -> Words:
+    return np.array([stream(seed, link, 0).state["state"]["state"] for seed in seeds])
+
+
+def _access(seeds: Sequence[int], links: Sequence[AccessLink], blocks: int) -> Floats:
+    rates, detector = np.array([link.rate for link in links]), links[0].detector
+    done = _decoded(
+        _states(seeds, ACCESS),
+        -(-blocks // LANES),
+        links[0].antennas,
+        np.array([link.rice_factor for link in links]),
+        np.sqrt(np.multiply([link.gain for link in links], [link.power for link in links])),
+        np.expm1(rates * np.log(2)),
+        float(detector != "zf"),
+        detector == "mmse_sic",
+    )
+    return np.array(
+        [(each[:blocks] * rate).sum(axis=1) for each, rate in zip(done, rates, strict=True)]
+    )
+
+
+def _backhaul(seeds: Sequence[int], links: Sequence[BackhaulLink], blocks: int) -> Floats:
+    first = links[0]
+    amplitudes = np.sqrt([[link.gain * link.power] * first.transmitters for link in links])
+    capacities = _capacities(
+        _states(seeds, BACKHAUL),
+        -(-blocks // (first.coherence * LANES)),
+        first.receivers,
+        np.array([link.rice_factor for link in links]),
+        amplitudes,
+    )
+    return np.array([hold(each, first.coherence, blocks) for each in capacities])
+
+
+def rf_rates(
+    seeds: Sequence[int], links: Sequence[AccessLink | BackhaulLink], blocks: int
+) -> list[Floats | None]:
+    """Each link's rates under its seed, or None where that is left to `Sampler`."""
+    rates: list[Floats | None] = [None] * len(links)
+    groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+    for index, link in enumerate(links if blocks <= CHUNK else ()):
+        if isinstance(link, AccessLink):
+            if link.detector != "adaptive":
+                groups[_access, link.antennas, len(link.gain), link.detector].append(index)
+        elif link.transmitters <= link.receivers:
+            groups[_backhaul, link.receivers, link.transmitters, link.coherence].append(index)
+    for (compute, *_), members in groups.items():
+        rows = compute([seeds[i] for i in members], [links[i] for i in members], blocks)
+        for index, row in zip(members, rows, strict=True):
+            # NaN marks a matrix that needs the SVD.
+            rates[index] = None if np.isnan(row).any() else row
+    return rates
