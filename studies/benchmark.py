@@ -74,7 +74,7 @@ def scale():
         in_new_process(code.format(10**7)),
     )
     print(
-        f"10^7 blocks: {large:.1f} s, {large / small:.1f}x the {small:.2f} s of 10^6 (target 12x)"
+        f"10^7 blocks: {large:.1f} s, {large / small:.1f}x the {small:.2f} s of 10^6 (at most 12x)"
     )
     print(f"10^7 blocks: peak memory {memory:.2f} GB (target 1.5)")
 
@@ -128,6 +128,8 @@ def export():
             baseline.solve(*baseline.sample(256, rng.uniform(500, 3000), attenuation, seed))
 
     spec = tomllib.loads((HERE / "export.toml").read_text())
+    with tempfile.TemporaryDirectory() as folder:
+        ro.export(spec | {"instances": 10}, folder, progress=False)  # Fills the compiler's cache.
     theirs = 500 / timed(script)[0]
     for instances in (10_000, 100_000):
         with tempfile.TemporaryDirectory() as folder:

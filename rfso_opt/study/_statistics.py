@@ -24,8 +24,8 @@ def power_law(x: Floats, samples: Floats, floor: float = 0.0) -> tuple[float, fl
     """The exponent p of |mean| ∝ x^p for samples (x, replication), with a jackknife interval.
 
     The jackknife leaves out whole replications, so points may share their random numbers. Points
-    whose mean is not above `floor` are left out; NaN if fewer than two remain, or if they miss
-    the line by over a factor of two (RMS): that is no power law.
+    whose mean is not above `floor` are left out. NaN if fewer than two remain, and for what is no
+    power law: a series that ends at the floor, or misses the line by over a factor of two (RMS).
     """
     samples = samples[:, np.isfinite(samples).all(axis=0)]
     count = samples.shape[1]
@@ -34,7 +34,7 @@ def power_law(x: Floats, samples: Floats, floor: float = 0.0) -> tuple[float, fl
     total = samples.sum(axis=1, keepdims=True)
     means = np.abs(np.hstack([total / count, (total - samples) / (count - 1)]))
     usable = (means > floor).all(axis=1) & np.isfinite(x)
-    if usable.sum() < 2:
+    if usable.sum() < 2 or not usable[np.isfinite(x)][-1]:
         return np.nan, np.nan, np.nan
     log_x, log_means = np.log(x[usable]), np.log(means[usable])
     slopes, intercepts = np.polyfit(log_x, log_means, 1)

@@ -71,6 +71,8 @@ def test_intervals_of_means_and_exponents_cover_about_95_percent():
 def test_no_exponent_is_reported_for_what_is_no_power_law():
     x = np.array([1.0, 3, 10, 30])
     assert np.isnan(power_law(x, np.exp(-x)[:, None] * [1, 1.1, 0.9])).all()
+    solved = np.array([1e-3, 1e-9, 0, 0])[:, None] * [1, 1.1, 0.9]
+    assert np.isnan(power_law(x, solved, floor=1e-13)).all()
 
 
 def test_integrality_against_brute_force_and_its_bound(monkeypatch):
