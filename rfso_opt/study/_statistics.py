@@ -34,7 +34,7 @@ def power_law(x: Floats, samples: Floats, floor: float = 0.0) -> tuple[float, fl
     total = samples.sum(axis=1, keepdims=True)
     means = np.abs(np.hstack([total / count, (total - samples) / (count - 1)]))
     usable = (means > floor).all(axis=1) & np.isfinite(x)
-    if usable.sum() < 2 or not usable[np.isfinite(x)][-1]:
+    if usable.sum() < 2 or means[np.isfinite(x)][-1, 0] <= floor:
         return np.nan, np.nan, np.nan
     log_x, log_means = np.log(x[usable]), np.log(means[usable])
     slopes, intercepts = np.polyfit(log_x, log_means, 1)
