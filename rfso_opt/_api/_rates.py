@@ -92,7 +92,8 @@ def make_rates(
     `access` may have the shape (block, user), which the `fair` formulation needs. With
     `bandwidth_mhz` the rates count as bit/symbol, and results give Mbit/s too.
     """
-    if len(getattr(access, "shape", ())) == 2:
+    nested = isinstance(access, list | tuple) and any(np.ndim(row) for row in access[:1])
+    if nested or len(getattr(access, "shape", ())) == 2:
         users = as_floats("access", access, ndim=2)
         rates = checked_rates(users.sum(axis=1), backhaul_rf, backhaul_fso).with_users(users)
     else:

@@ -133,3 +133,8 @@ def test_a_formulation_can_be_changed_further(rates):
 def test_bad_options(options, message):
     with pytest.raises(ro.InputError, match=message):
         ro.solve(from_rows([(1, 2, 3)]), **options)
+
+
+def test_users_rates_may_be_nested_lists():
+    rates = ro.make_rates([[1, 3], [1, 3]], [0, 0], [9, 9])
+    assert ro.solve(rates, formulation="fair").tau_per_user.item() == pytest.approx(1)
