@@ -4,6 +4,8 @@ It shares no code with rfso_opt. Benchmarks time it, and tests use it as a secon
 It covers Table I with K = 5, J = L = 10, ZF and R = 8.
 """
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import numpy as np
 from scipy.special import erf
@@ -17,20 +19,20 @@ SOLVER = "ECOS" if "ECOS" in cp.installed_solvers() else "CLARABEL"
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 
 
-def path_gain(distance_m, gains_db):
+def path_gain(distance_m: float, gains_db: float) -> float:
     return 10 ** (gains_db / 10) * (0.0857 / (4 * np.pi * 60)) ** 2 * (60 / distance_m) ** 3.5
 
 
-def gaussian(rng, shape):
+def gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return rng.standard_normal((*shape, 2)).view(complex)[..., 0] * np.sqrt(0.5)
 
 
-def batched(function, blocks):
+def batched(function: Callable[[int], np.ndarray], blocks: int) -> np.ndarray:
     return np.concatenate([function(min(BATCH, blocks - i)) for i in range(0, blocks, BATCH)])
 
 
-def access(rng, blocks):
-    def batch(size):
+def access(rng: np.random.Generator, blocks: int) -> np.ndarray:
+    def batch(size: int) -> np.ndarray:
         h = gaussian(rng, (size, ANTENNAS, USERS))
         inverse = np.linalg.inv(h.conj().swapaxes(1, 2) @ h)
         snr = 200 * path_gain(400, 8) / NOISE_MW / np.einsum("bkk->bk", inverse).real
@@ -39,8 +41,8 @@ def access(rng, blocks):
     return batched(batch, blocks)
 
 
-def backhaul_rf(rng, blocks, distance_m):
-    def batch(size):
+def backhaul_rf(rng: np.random.Generator, blocks: int, distance_m: float) -> np.ndarray:
+    def batch(size: int) -> np.ndarray:
         shape = (size, ANTENNAS, ANTENNAS)
         direct = np.exp(1j * rng.uniform(-np.pi, np.pi, shape))
         h = np.sqrt(4 / 5) * direct + np.sqrt(1 / 5) * gaussian(rng, shape)
@@ -51,7 +53,9 @@ def backhaul_rf(rng, blocks, distance_m):
     return batched(batch, blocks)
 
 
-def backhaul_fso(rng, blocks, distance_m, db_per_km):
+def backhaul_fso(
+    rng: np.random.Generator, blocks: int, distance_m: float, db_per_km: float
+) -> np.ndarray:
     cn2 = np.exp(np.interp(np.log(db_per_km), np.log(ATTENUATIONS), np.log(CN2)))
     k = 2 * np.pi / 1550e-9
     v, x = 0.5 * cn2 * k ** (7 / 6) * distance_m ** (11 / 6), k * 0.1**2 / distance_m
@@ -62,24 +66,26 @@ def backhaul_fso(rng, blocks, distance_m, db_per_km):
     gain = erf(np.sqrt(np.pi / 2) * 0.1 / (2e-3 * distance_m)) ** 2
     gain *= 10 ** (-db_per_km * distance_m / 1e4)
 
-    def capacity(s):
+    def capacity(s: np.ndarray) -> np.ndarray:
         loss = np.logaddexp(0, -(s[:, None] ** 2) / 2 - s[:, None] * NODES)
         return np.maximum(1 - loss @ WEIGHTS / WEIGHTS.sum() / np.log(2), 0)
 
-    def batch(size):
+    def batch(size: int) -> np.ndarray:
         fading = rng.gamma(alpha, 1 / alpha, size) * rng.gamma(beta, 1 / beta, size)
         return 50 * capacity(0.5 * gain * fading * 0.04 / 1e-7)
 
     return batched(batch, blocks)
 
 
-def sample(blocks, distance_m=2000.0, db_per_km=20.0, seed=0):
+def sample(
+    blocks: int, distance_m: float = 2000.0, db_per_km: float = 20.0, seed: int = 0
+) -> tuple[np.ndarray, ...]:
     rng = np.random.default_rng(seed)
     rf = access(rng, blocks), backhaul_rf(rng, blocks, distance_m)
     return (*rf, backhaul_fso(rng, blocks, distance_m, db_per_km))
 
 
-def solve(a, r, f):
+def solve(a: np.ndarray, r: np.ndarray, f: np.ndarray) -> tuple[float, float, np.ndarray]:
     """Returns tau, λ and q. The data are scaled to order one, which ECOS needs."""
     scale, blocks = a.mean(), len(a)
     q, total = cp.Variable(blocks), cp.Variable()

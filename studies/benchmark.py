@@ -11,11 +11,14 @@ import sys
 import tempfile
 import time
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import baseline
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import rfso_opt as ro
 
@@ -23,7 +26,7 @@ HERE = Path(__file__).parent
 MILLION = 10**6
 
 
-def timed(function, repeats=1):
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The median time in seconds, and the last value."""
     times = []
     for _ in range(repeats):
@@ -33,28 +36,28 @@ def timed(function, repeats=1):
     return statistics.median(times), value
 
 
-def report(work, ours, theirs, target):
+def report(work: str, ours: float, theirs: float, target: str) -> None:
     print(f"{work}: {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.1f}x faster ({target})")
 
 
-def in_new_process(code):
+def in_new_process(code: str) -> list[float]:
     """What `code` leaves in `seconds`, and the process's peak memory in GB (Linux only)."""
     peak = "next(l for l in open('/proc/self/status') if 'VmHWM' in l).split()[1]"
     script = f"import time, rfso_opt as ro\n{code}\nprint([seconds, int({peak}) * 1024 / 1e9])"
     return json.loads(subprocess.check_output([sys.executable, "-c", script]))
 
 
-def sample(blocks):
+def sample(blocks: int) -> xr.Dataset:
     return ro.sample(ro.Scenario(), blocks, progress=False)
 
 
-def solve(rates, **options):
+def solve(rates: xr.Dataset, **options: Any) -> xr.Dataset:
     result = ro.solve(rates, progress=False, **options)
     assert result.verified.item()
     return result
 
 
-def core():
+def core() -> None:
     ours, rates = timed(lambda: sample(MILLION), 3)
     report("sample, 10^6 blocks", ours, timed(lambda: baseline.sample(MILLION))[0], "target 8x")
     ours, result = timed(lambda: solve(rates), 3)
@@ -63,7 +66,7 @@ def core():
     report("solve, 10^6 blocks", ours, theirs, "target 20x")
 
 
-def scale():
+def scale() -> None:
     code = (
         "ro.solve(ro.sample(blocks=10_000)); started = time.perf_counter()\n"
         "assert ro.solve(ro.sample(blocks={}, progress=False), progress=False).verified.item()\n"
@@ -79,8 +82,8 @@ def scale():
     print(f"10^7 blocks: peak memory {memory:.2f} GB (target 1.5)")
 
 
-def start():
-    def python(*arguments):
+def start() -> None:
+    def python(*arguments: str) -> float:
         command = [sys.executable, *arguments]
         return timed(lambda: subprocess.run(command, check=True, capture_output=True), 7)[0]
 
@@ -89,13 +92,13 @@ def start():
     print(f"rfso-opt --help: {python('-m', 'rfso_opt', '--help'):.2f} s (target 0.5)")
 
 
-def paper_sweep():
+def paper_sweep() -> xr.Dataset:
     with tempfile.TemporaryDirectory() as folder:
         return ro.sweep(HERE / "paper.toml", Path(folder, "paper.nc"), progress=False)
 
 
-def sweep():
-    def script():
+def sweep() -> None:
+    def script() -> None:
         rng = np.random.default_rng(0)
         access = baseline.access(rng, 100_000)
         for distance in (1000, 2000):
@@ -108,7 +111,7 @@ def sweep():
     report("the paper's sweep", timed(paper_sweep, 3)[0], timed(script)[0], "target 10x")
 
 
-def site():
+def site() -> None:
     """A hard year: log-normal visibilities to the nearest 10 m, as sensors report them."""
     metres = np.round(np.random.default_rng(0).lognormal(9.6, 1.0, 8760).clip(0, 75_000), -1)
     hours = pd.date_range("2023-01-01", periods=8760, freq="h")
@@ -120,8 +123,8 @@ def site():
     report(work, ours, timed(paper_sweep, 3)[0], "against the paper's sweep; target 1x")
 
 
-def export():
-    def script(count=500):
+def export() -> None:
+    def script(count: int = 500) -> None:
         rng = np.random.default_rng(0)
         for seed in range(count):
             attenuation = np.exp(rng.uniform(np.log(0.4), np.log(125)))
@@ -144,7 +147,7 @@ def export():
         )
 
 
-def solvers():
+def solvers() -> None:
     for blocks in (10**3, 10**4, 10**5, MILLION):
         rates, times = sample(blocks), {}
         for solver in dict.fromkeys((baseline.SOLVER, "CLARABEL", "HIGHS")):
@@ -156,7 +159,7 @@ def solvers():
         print(f"{blocks:>9,} blocks:", "; ".join(f"{s} {m} {t}" for (s, m), t in times.items()))
 
 
-def stages():
+def stages() -> None:
     from rfso_opt._api._rates import unpack
     from rfso_opt.channel import _links
     from rfso_opt.channel._sampling import Sampler

@@ -1,6 +1,7 @@
 """Throughput against mean delay for the two causal policies, under the `finite_buffer` bound."""
 
 import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -16,7 +17,7 @@ STYLES = {
 }
 
 
-def measure(blocks=20_000):
+def measure(blocks: int = 20_000) -> pd.DataFrame:
     """Shares of tau on one sample; both policies are fitted on another."""
     rates, train = ro.sample(SCENARIO, blocks, seed=0), ro.sample(SCENARIO, 10**6, seed=1)
     tau, rows = ro.solve(rates).tau.item(), []
@@ -30,7 +31,7 @@ def measure(blocks=20_000):
     return pd.DataFrame(rows, columns=["policy", "buffer", "share", "delay"])
 
 
-def draw(table, out):
+def draw(table: pd.DataFrame, out: str | Path) -> None:
     figure, (by_size, by_delay) = plt.subplots(
         1, 2, figsize=(9, 3.8), sharey=True, layout="constrained"
     )

@@ -8,11 +8,11 @@ HERE = Path(__file__).parent
 RESULTS, FIGURES = HERE / "out", HERE.parent / "docs" / "figures"
 
 
-def python(*arguments):
+def python(*arguments: str | Path) -> None:
     subprocess.run([sys.executable, *map(str, arguments)], check=True)
 
 
-def study(name, *command):
+def study(name: str, *command: str | Path) -> None:
     python("-m", "rfso_opt", *command, "--out", RESULTS / f"{name}.nc")
     python("-m", "rfso_opt", "plot", RESULTS / f"{name}.nc", "--out", FIGURES / f"{name}.png")
 

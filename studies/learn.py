@@ -6,6 +6,7 @@ python studies/learn.py dataset
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 import rfso_opt as ro
 
 
-def features(row):
+def features(row: Any) -> np.ndarray:
     """Per block: its threshold, that threshold's rank, and the instance's three mean rates."""
     threshold = row.backhaul_rf / np.maximum(row.access + row.backhaul_rf, 1e-12)
     means = [
@@ -23,7 +24,7 @@ def features(row):
     return np.column_stack([threshold, threshold.argsort().argsort(), *means])
 
 
-def main(folder):
+def main(folder: str | Path) -> tuple[float, float]:
     train, test = (list(pd.read_parquet(Path(folder, s)).itertuples()) for s in ("train", "test"))
     model = HistGradientBoostingClassifier(random_state=0)
     model.fit(np.vstack([features(r) for r in train]), np.concatenate([r.q > 0.5 for r in train]))

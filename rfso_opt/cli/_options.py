@@ -29,7 +29,7 @@ def file_argument(metavar: str, text: str) -> Any:
 _TABLES, _CHANNELS = "Your own rates", "Your own channels"
 
 ScenarioFile = Annotated[
-    Path | None, file_argument("[SCENARIO.toml]", "Default: Table I at 2 km in light fog.")
+    Path | None, file_argument("SCENARIO.toml", "Default: Table I at 2 km in light fog.")
 ]
 Settings = Annotated[
     list[str] | None, _option("Change a scenario key; repeatable.", "--set", metavar="KEY=VALUE")
