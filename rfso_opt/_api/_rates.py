@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 
 from rfso_opt._core.errors import InputError
 from rfso_opt._core.limits import positive
-from rfso_opt._core.rates import RATE_NAMES, Rates, Record, as_floats, checked_rates
+from rfso_opt._core.rates import PER_SYMBOL, RATE_NAMES, Rates, Record, as_floats, checked_rates
 from rfso_opt.io._catalogue import catalogued
 from rfso_opt.io._store import stamp
 from rfso_opt.scenario._coordinates import coordinates, label
 from rfso_opt.scenario._parameters import Scenario, as_json
 
-PER_SYMBOL = "bit/symbol"
 UNSTATED = "rate unit"
 
 
@@ -75,7 +74,7 @@ def rates_dataset(rates: Rates, origin: Origin) -> xr.Dataset:
     more = {
         "source": origin.source,
         "mbps_per_unit": origin.mbps_per_unit,
-        "rates_checksum": rates.checksum(),
+        "rates_checksum": rates.checksum,
     }
     return xr.Dataset(variables, attrs=stamp("rates") | origin.attributes() | more)
 
@@ -125,7 +124,7 @@ def unpack(dataset: object) -> tuple[Rates, Origin]:
     if users is not None:
         rates = rates.with_users(users.transpose("block", ...).values)
     origin = stored_origin(dataset)
-    if _stored(dataset, "rates_checksum") not in (None, rates.checksum()):
+    if _stored(dataset, "rates_checksum") not in (None, rates.checksum):
         origin = replace(origin, source="edited")
     return rates, origin
 

@@ -53,7 +53,7 @@ def summarise(rates: Rates, origin: Origin, assessment: Assessment) -> Record:
         record[f"tau{suffix}"], record[f"throughput{suffix}"] = value, value * origin.mbps_per_unit
     record |= {f"mean_{name}": mean for name, mean in zip(RATE_NAMES, rates.means, strict=True)}
     record |= {"blocks": rates.blocks, "mbps_per_unit": origin.mbps_per_unit}
-    record |= {"rates_checksum": rates.checksum()} | verdict(assessment.residuals)
+    record |= {"rates_checksum": rates.checksum} | verdict(assessment.residuals)
     return record | {"verified": record["verified"] and assessment.complete}
 
 

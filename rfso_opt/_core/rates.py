@@ -17,6 +17,7 @@ Record = dict[str, Any]
 """One scenario's named values: scalars, and arrays over blocks or users."""
 
 RATE_NAMES = ("access", "backhaul_rf", "backhaul_fso")
+PER_SYMBOL = "bit/symbol"
 _CHUNK = 1 << 15
 
 
@@ -59,6 +60,7 @@ class Rates:
         """Slices that fit in cache, so that sums over 10^7 blocks need no large temporaries."""
         return (slice(start, start + _CHUNK) for start in range(0, self.blocks, _CHUNK))
 
+    @cached_property
     def checksum(self) -> str:
         return "".join(f"{zlib.crc32(np.ascontiguousarray(c).data):08x}" for c in self.columns)
 

@@ -16,7 +16,8 @@ from rfso_opt._core.rates import Floats
 from rfso_opt.channel._detection import decoded
 from rfso_opt.channel._fading import rice_tiles
 from rfso_opt.channel._links import AccessLink, BackhaulLink
-from rfso_opt.channel._sampling import hold
+from rfso_opt.channel._rates import detector_settings
+from rfso_opt.channel._sampling import amplitudes, hold
 from rfso_opt.channel._streams import ACCESS, BACKHAUL, CHUNK, Words, stream
 from rfso_opt.channel._tiles import LANES
 from rfso_opt.channel._waterfilling import waterfilling
@@ -47,15 +48,15 @@ def _decoded(
     tiles: int,
     receivers: int,
     rice_factors: Floats,
-    amplitudes: Floats,
+    scales: Floats,
     needed: Floats,
     ridge: float,
     cancel: bool,
 ) -> NDArray[np.bool_]:
-    done = np.empty((len(states), tiles * LANES, amplitudes.shape[1]), np.bool_)
+    done = np.empty((len(states), tiles * LANES, scales.shape[1]), np.bool_)
     for i in range(len(states)):
         for start in range(0, tiles * LANES, LANES):
-            tile = _next_tile(states[i], receivers, rice_factors[i], amplitudes[i])
+            tile = _next_tile(states[i], receivers, rice_factors[i], scales[i])
             part = decoded(tile, needed[i], ridge, cancel)
             for lane, user in np.ndindex(part.shape):
                 done[i, start + lane, user] = part[lane, user]
@@ -64,12 +65,12 @@ def _decoded(
 
 @kernel
 def _capacities(
-    states: Words, tiles: int, receivers: int, rice_factors: Floats, amplitudes: Floats
+    states: Words, tiles: int, receivers: int, rice_factors: Floats, scales: Floats
 ) -> Floats:
     capacity = np.empty((len(states), tiles * LANES))
     for i in range(len(states)):
         for start in range(0, tiles * LANES, LANES):
-            part = waterfilling(_next_tile(states[i], receivers, rice_factors[i], amplitudes[i]))
+            part = waterfilling(_next_tile(states[i], receivers, rice_factors[i], scales[i]))
             for lane in range(LANES):
                 capacity[i, start + lane] = part[lane]
     return capacity
@@ -80,31 +81,30 @@ def _states(seeds: Sequence[int], link: int) -> Words:
 
 
 def _access(seeds: Sequence[int], links: Sequence[AccessLink], blocks: int) -> Floats:
-    rates, detector = np.array([link.rate for link in links]), links[0].detector
+    needed, ridge, cancel = zip(*map(detector_settings, links), strict=True)
     done = _decoded(
         _states(seeds, ACCESS),
         -(-blocks // LANES),
         links[0].antennas,
         np.array([link.rice_factor for link in links]),
-        np.sqrt(np.multiply([link.gain for link in links], [link.power for link in links])),
-        np.expm1(rates * np.log(2)),
-        float(detector != "zf"),
-        detector == "mmse_sic",
+        np.array([amplitudes(link) for link in links]),
+        np.array(needed),
+        ridge[0],
+        cancel[0],
     )
     return np.array(
-        [(each[:blocks] * rate).sum(axis=1) for each, rate in zip(done, rates, strict=True)]
+        [(each[:blocks] * link.rate).sum(axis=1) for each, link in zip(done, links, strict=True)]
     )
 
 
 def _backhaul(seeds: Sequence[int], links: Sequence[BackhaulLink], blocks: int) -> Floats:
     first = links[0]
-    amplitudes = np.sqrt([[link.gain * link.power] * first.transmitters for link in links])
     capacities = _capacities(
         _states(seeds, BACKHAUL),
         -(-blocks // (first.coherence * LANES)),
         first.receivers,
         np.array([link.rice_factor for link in links]),
-        amplitudes,
+        np.array([amplitudes(link) for link in links]),
     )
     return np.array([hold(each, first.coherence, blocks) for each in capacities])
 

@@ -12,14 +12,18 @@ from rfso_opt.channel._reference import Matrices
 from rfso_opt.channel._tiles import LANES, piece_size, to_tiles
 
 
+def detector_settings(link: AccessLink) -> tuple[Floats, float, bool]:
+    """What `_detection.decoded` takes: the SINR per user, the ridge, and whether to cancel."""
+    needed = np.expm1(np.array(link.rate) * np.log(2))
+    return needed, 0.0 if link.detector == "zf" else 1.0, link.detector == "mmse_sic"
+
+
 def access_of_tiles(tiles: Floats, link: AccessLink, per_user: bool = False) -> Floats:
     """The sum rate per block, or each user's share of it as (block, user)."""
     if link.detector == "adaptive":
         return _detection.sum_capacity(tiles)
-    rate = np.array(link.rate)
-    ridge = 0.0 if link.detector == "zf" else 1.0
-    done = _detection.decoded(tiles, np.expm1(rate * np.log(2)), ridge, link.detector == "mmse_sic")
-    return np.asarray(done * rate if per_user else (done * rate).sum(axis=1))
+    delivered = _detection.decoded(tiles, *detector_settings(link)) * np.array(link.rate)
+    return np.asarray(delivered if per_user else delivered.sum(axis=1))
 
 
 def backhaul_of_tiles(tiles: Floats) -> Floats:

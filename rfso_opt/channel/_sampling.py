@@ -36,18 +36,23 @@ def hold(states: Floats, coherence: int, blocks: int) -> Floats:
     return states[:blocks] if coherence == 1 else states[np.arange(blocks) // coherence]
 
 
+def amplitudes(link: AccessLink | BackhaulLink, with_power: bool = True) -> Floats:
+    """The RMS channel entry of each transmit antenna; `with_power`, relative to the noise."""
+    gain = np.multiply(link.gain, link.power if with_power else 1.0)
+    return np.sqrt(gain if isinstance(link, AccessLink) else np.full(link.transmitters, gain))
+
+
 def _rf_tiles(
     link: AccessLink | BackhaulLink, seed: int, chunk: int, states: int, with_power: bool = True
 ) -> Iterator[Floats]:
-    gain = np.multiply(link.gain, link.power if with_power else 1.0)
     if isinstance(link, AccessLink):
         source, receivers = stream(seed, _streams.ACCESS, chunk), link.antennas
     else:
         source, receivers = stream(seed, _streams.BACKHAUL, chunk), link.receivers
-        gain = np.full(link.transmitters, gain)
-    size, amplitude = piece_size(receivers, len(gain)), np.sqrt(gain)
+    amplitude = amplitudes(link, with_power)
+    size = piece_size(receivers, len(amplitude))
     for start in range(0, states, size):
-        words = draw_words(source, min(size, states - start), receivers * len(gain))
+        words = draw_words(source, min(size, states - start), receivers * len(amplitude))
         yield rice_tiles(words, link.rice_factor, amplitude)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from rfso_opt._core.errors import InputError, choose, listing, quote, warn
 from rfso_opt._core.files import PathLike
 from rfso_opt._core.limits import MAX_RATE
-from rfso_opt._core.rates import RATE_NAMES, Floats
+from rfso_opt._core.rates import PER_SYMBOL, RATE_NAMES, Floats
 from rfso_opt.io._table import Table, named_among, open_table, provenance, split_selector
 
 _NAMES = {
@@ -20,7 +20,9 @@ _NAMES = {
     "irradiance": ("irradiance", "intensity"),
 }
 _PER_SECOND = re.compile(r"([kKmMgGtT]?)(?:(?i:bits?/s(?:ec)?|bps)|b/s)")
-_PER_SYMBOL = re.compile(r"b(its?)?/(s/hz|sym(bol)?)|bps/hz|bpcu|bitspersymbol", re.IGNORECASE)
+_MEANS_PER_SYMBOL = re.compile(
+    r"b(its?)?/(s/hz|sym(bol)?)|bps/hz|bpcu|bitspersymbol", re.IGNORECASE
+)
 _MBPS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 
 
@@ -100,7 +102,7 @@ def common_unit(columns: Mapping[str, Column]) -> tuple[list[Floats], str, float
     """The three rates in one unit, that unit ("" if none is stated), and its size in Mbit/s."""
     units = {name: columns[name].unit for name in RATE_NAMES}
     units = {
-        n: "bit/symbol" if _PER_SYMBOL.fullmatch(u.replace(" ", "")) else u
+        n: PER_SYMBOL if _MEANS_PER_SYMBOL.fullmatch(u.replace(" ", "")) else u
         for n, u in units.items()
     }
     stated = {name: unit for name, unit in units.items() if unit}

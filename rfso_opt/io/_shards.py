@@ -11,6 +11,7 @@ import xarray as xr
 
 from rfso_opt._core.errors import InputError
 from rfso_opt._core.files import atomic_write, existing_file, read_text
+from rfso_opt._core.rates import PER_SYMBOL
 from rfso_opt.io._catalogue import attributes
 from rfso_opt.io._store import check_format, stamp
 
@@ -19,7 +20,6 @@ UNFINISHED = ".unfinished"
 SUFFIXES = {"parquet": ".parquet", "netcdf": ".nc"}
 SPLIT_NAME = r"[A-Za-z][A-Za-z0-9_]{0,39}"
 _SHARD_NAME = re.compile(SPLIT_NAME + r"/part-\d+\.(parquet|nc)")
-_UNIT = "bit/symbol"
 
 Columns = dict[str, np.ndarray[Any, Any]]
 
@@ -55,7 +55,7 @@ def write_shard(path: Path, columns: Columns) -> None:
             pq.write_table(table, temporary, use_dictionary=repetitive)
         else:
             variables = {
-                name: (dimensions(name, values.ndim), values, attributes(name, _UNIT))
+                name: (dimensions(name, values.ndim), values, attributes(name, PER_SYMBOL))
                 for name, values in columns.items()
             }
             xr.Dataset(variables, attrs=stamp("shard")).to_netcdf(temporary, engine="h5netcdf")
@@ -153,9 +153,9 @@ def load_folder(folder: Path) -> xr.Dataset:
         }
         chunks = (tuple(len(numbers) for _, numbers in shards), *((size,) for size in inner))
         lazy = dask.array.Array(graph, key, chunks, dtype=column["dtype"])
-        variables[name] = dimensions(name, 1 + len(inner)), lazy, attributes(name, _UNIT)
+        variables[name] = dimensions(name, 1 + len(inner)), lazy, attributes(name, PER_SYMBOL)
     splits = np.concatenate([np.full(len(n), path.parent.name, dtype=object) for path, n in shards])
     for name, values in (("instance", np.concatenate([n for _, n in shards])), ("split", splits)):
-        variables[name] = "instance", values, attributes(name, _UNIT)
+        variables[name] = "instance", values, attributes(name, PER_SYMBOL)
     attrs = {key: manifest[key] for key in stamp("")} | {"spec": json.dumps(manifest["spec"])}
     return xr.Dataset(variables, attrs=attrs | {"failed": len(failed)}).set_coords("split")

@@ -4,6 +4,7 @@ import json
 from collections import Counter, defaultdict
 from typing import Any
 
+from rfso_opt._core.rates import PER_SYMBOL
 from rfso_opt.io._catalogue import attributes
 
 
@@ -75,7 +76,7 @@ def data_card(manifest: dict[str, Any]) -> str:
         lines.append(f"| {split} | {count['instances']:,} | {shares} | {suffices:.2%} |")
     lines += ["", "## Columns", "", "| column | shape | unit | meaning |", "|---|---|---|---|"]
     for name, column in manifest["columns"].items():
-        details, shape = attributes(name, "bit/symbol"), " × ".join(map(str, column["shape"]))
+        details, shape = attributes(name, PER_SYMBOL), " × ".join(map(str, column["shape"]))
         unit = "" if details["units"] == "1" else details["units"]
         lines.append(f"| `{name}` | {shape or 'scalar'} | {unit} | {details['long_name']} |")
     text = json.dumps(spec, indent=2).replace("`", "\\u0060")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rfso_opt._api._rates import PER_SYMBOL, UNSTATED, Origin, unpack
+from rfso_opt._api._rates import UNSTATED, Origin, unpack
 from rfso_opt._api._results import described, scenario_coordinates
 from rfso_opt._core.errors import InputError, SolverError, choose
 from rfso_opt._core.files import PathLike
-from rfso_opt._core.rates import Floats, Record
+from rfso_opt._core.rates import PER_SYMBOL, Floats, Record
 from rfso_opt.channel._sampling import Sampler
 from rfso_opt.channel._streams import REFERENCE, REPLICATION, derived_seed
 from rfso_opt.io._catalogue import RATE

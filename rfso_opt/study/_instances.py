@@ -14,7 +14,14 @@ from rfso_opt._api._solve import Options, solve_record
 from rfso_opt._core.errors import InputError, SolverError
 from rfso_opt._core.rates import Floats, Rates, Record
 from rfso_opt.channel._batches import rf_rates
-from rfso_opt.channel._links import AccessLink, BackhaulLink, access_link, backhaul_link, fso_link
+from rfso_opt.channel._links import (
+    AccessLink,
+    BackhaulLink,
+    FsoLink,
+    access_link,
+    backhaul_link,
+    fso_link,
+)
 from rfso_opt.channel._sampling import Sampler, fso_fading, hold
 from rfso_opt.channel._streams import INSTANCE, PARAMETERS, derived_seed, stream
 from rfso_opt.checks._certificate import certify
@@ -157,16 +164,6 @@ def _labels(spec: ExportSpec, rates: Rates, origin: Origin, audited: bool) -> Re
     }
 
 
-def _channels(scenario: Scenario, sampler: Sampler) -> Record:
-    record: Record = {}
-    for name, link in (("access", access_link(scenario)), ("backhaul", backhaul_link(scenario))):
-        matrices = sampler.matrices(link)
-        record |= {f"{name}_channel_real": matrices.real, f"{name}_channel_imag": matrices.imag}
-    optical = fso_link(scenario)
-    fading = fso_fading(optical, sampler.fso_draws(optical.coherence))
-    return record | {"fso_gain": optical.gain * hold(fading, optical.coherence, sampler.blocks)}
-
-
 @dataclass(frozen=True)
 class _Draft:
     number: int
@@ -174,13 +171,24 @@ class _Draft:
     sampler: Sampler
     access: AccessLink
     backhaul: BackhaulLink
+    fso: FsoLink
 
 
 def _draft(spec: ExportSpec, number: int) -> _Draft:
     seed = spec.seed_of(number)
     scenario = spec.scenario_of(seed)
-    links = access_link(scenario), backhaul_link(scenario)
+    links = access_link(scenario), backhaul_link(scenario), fso_link(scenario)
     return _Draft(number, scenario, Sampler(seed, spec.blocks), *links)
+
+
+def _channels(draft: _Draft) -> Record:
+    sampler, optical = draft.sampler, draft.fso
+    record: Record = {}
+    for name, link in (("access", draft.access), ("backhaul", draft.backhaul)):
+        matrices = sampler.matrices(link)
+        record |= {f"{name}_channel_real": matrices.real, f"{name}_channel_imag": matrices.imag}
+    fading = fso_fading(optical, sampler.fso_draws(optical.coherence))
+    return record | {"fso_gain": optical.gain * hold(fading, optical.coherence, sampler.blocks)}
 
 
 def _finished(spec: ExportSpec, draft: _Draft, access: Floats | None, rf: Floats | None) -> Record:
@@ -188,7 +196,7 @@ def _finished(spec: ExportSpec, draft: _Draft, access: Floats | None, rf: Floats
     rates = Rates(
         sampler.access(draft.access) if access is None else access,
         sampler.backhaul(draft.backhaul) if rf is None else rf,
-        sampler.fso(fso_link(scenario)),
+        sampler.fso(draft.fso),
     )
     record = {
         "instance": draft.number,
@@ -197,7 +205,7 @@ def _finished(spec: ExportSpec, draft: _Draft, access: Floats | None, rf: Floats
         **rate_arrays(rates),
     }
     if spec.channels:
-        record |= _channels(scenario, sampler)
+        record |= _channels(draft)
     origin = Origin.sampled(scenario, sampler.seed)
     return record | _labels(spec, rates, origin, spec.is_audited(draft.number))
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rfso_opt._api._rates import PER_SYMBOL, stored_origin
+from rfso_opt._api._rates import stored_origin
 from rfso_opt._api._results import described
 from rfso_opt._core.errors import InputError, listing
 from rfso_opt._core.files import PathLike, sha256
 from rfso_opt._core.limits import whole_number
 from rfso_opt._core.progress import track
-from rfso_opt._core.rates import RATE_NAMES, checked_rates
+from rfso_opt._core.rates import PER_SYMBOL, RATE_NAMES, checked_rates
 from rfso_opt.checks._certificate import certify
 from rfso_opt.checks._verdict import verdict
 from rfso_opt.io._catalogue import attributes

@@ -5,12 +5,12 @@ from functools import partial
 
 import xarray as xr
 
-from rfso_opt._api._rates import PER_SYMBOL, Origin
+from rfso_opt._api._rates import Origin
 from rfso_opt._api._results import per_scenario_only, rate_arrays, result_dataset
 from rfso_opt._api._solve import Options, require_user_rates, solve_record
 from rfso_opt._core.files import PathLike
 from rfso_opt._core.limits import require_memory
-from rfso_opt._core.rates import Floats, Rates, Record
+from rfso_opt._core.rates import PER_SYMBOL, Floats, Rates, Record
 from rfso_opt.channel._links import access_link, backhaul_link, fso_link
 from rfso_opt.channel._sampling import Sampler
 from rfso_opt.io._store import stamp
